@@ -1,0 +1,49 @@
+"""Points are arrays or pytrees of arrays. Learners see them as flat vectors."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nestedoco.checks import InputError, map_arrays, real_array
+from nestedoco.tracing import Array, Tree
+
+
+def flatten(point: Tree) -> Array:
+    """All the entries of a point, as one vector."""
+    leaves = jax.tree.leaves(point)
+    library = np if all(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves) else jnp
+    return library.concatenate([library.ravel(leaf) for leaf in leaves])
+
+
+def unflatten(vector: Array, like: Tree) -> Tree:
+    """The point with the entries of `vector` and the form of `like`. Leading axes of `vector` are kept."""
+    leaves, structure = jax.tree.flatten(like)
+    pieces, start = [], 0
+    for leaf in leaves:
+        size = math.prod(np.shape(leaf))
+        pieces.append(vector[..., start : start + size].reshape(vector.shape[:-1] + np.shape(leaf)))
+        start += size
+    return jax.tree.unflatten(structure, pieces)
+
+
+def as_point(value: Tree, like: Tree, name: str = "the point") -> Tree:
+    """`value` as float64 arrays, checked to have the form of `like`. Tracers pass through."""
+
+    def convert(leaf: Array) -> Array:
+        return leaf if isinstance(leaf, jax.core.Tracer) else real_array(leaf, name)
+
+    def shapes(tree: Tree) -> Tree:
+        return jax.tree.map(np.shape, tree)
+
+    structure = jax.tree.structure(like)
+    try:
+        point = structure.unflatten([map_arrays(convert, leaf) for leaf in structure.flatten_up_to(value)])
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        point = map_arrays(convert, value)
+    if jax.tree.structure(point) != structure or shapes(point) != shapes(like):
+        raise InputError(f"{name} has shape {shapes(point)}, but the set's points have shape {shapes(like)}")
+    return point

@@ -1,0 +1,1 @@
+"""Convex sets, one kind to a module."""

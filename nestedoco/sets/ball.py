@@ -1,0 +1,51 @@
+"""Euclidean balls."""
+
+from typing import Any
+
+import attrs
+import jax.numpy as jnp
+
+from nestedoco import linalg
+from nestedoco.checks import number, real_tree
+from nestedoco.points import flatten
+from nestedoco.sets.base import ConvexSet
+from nestedoco.tracing import Array, Tree
+
+
+def _as_center(value: Any) -> Tree:
+    return real_tree(value, "center")
+
+
+def as_radius(value: Any) -> Array:
+    return number(value, "radius")
+
+
+@attrs.frozen(eq=False)
+class Ball(ConvexSet):
+    """The points within Euclidean distance `radius` of `center`, which is an array or a pytree.
+
+    >>> Ball([0, 0], 5).project([6, 8])
+    array([3., 4.])
+    """
+
+    _center: Tree = attrs.field(converter=_as_center)
+    radius: Array = attrs.field(converter=as_radius)
+
+    @property
+    def center(self) -> Tree:
+        return self._center
+
+    def project_flat(self, vector: Array) -> Array:
+        center = flatten(self.center)
+        distance = linalg.norm(vector - center)
+        on_sphere = center + self.radius * linalg.ratio(vector - center, distance)
+        return jnp.where(distance <= self.radius, vector, on_sphere)
+
+    def support_flat(self, direction: Array) -> Array:
+        return jnp.sum(direction * flatten(self.center)) + self.radius * linalg.norm(direction)
+
+    def widths_flat(self) -> Array:
+        return jnp.full(self.size, 2 * self.radius)
+
+    def diameter_flat(self) -> Array:
+        return 2 * self.radius

@@ -1,0 +1,12 @@
+from hypothesis import HealthCheck, settings
+
+# Seeded, so that a failure repeats; no deadline, since a first call compiles.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
