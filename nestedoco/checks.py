@@ -34,8 +34,7 @@ def _is_numbers(node: Any) -> bool:
     if not isinstance(node, list | tuple) or hasattr(node, "_fields"):
         return False
     return all(
-        isinstance(item, int | float | np.number) or (isinstance(item, list) and _is_numbers(item))
-        for item in node
+        isinstance(item, int | float | np.number) or (isinstance(item, list) and _is_numbers(item)) for item in node
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from nestedoco.tracing import Array
 
 _SMALL_PRODUCT = 4096
-_SMALL_INVERSE = 8
+_SMALL_INVERSE = 3
 
 
 def matvec(matrix: Array, vector: Array) -> Array:

@@ -17,6 +17,11 @@ def flatten(point: Tree) -> Array:
     return library.concatenate([library.ravel(leaf) for leaf in leaves])
 
 
+def flatten_rows(points: Tree) -> np.ndarray:
+    """Points that are stacked along a first axis, as the rows of a matrix."""
+    return np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(points)], axis=1)
+
+
 def unflatten(vector: Array, like: Tree) -> Tree:
     """The point with the entries of `vector` and the form of `like`. Leading axes of `vector` are kept."""
     leaves, structure = jax.tree.flatten(like)
@@ -37,13 +42,13 @@ def as_point(value: Tree, like: Tree, name: str = "the point") -> Tree:
     def shapes(tree: Tree) -> Tree:
         return jax.tree.map(np.shape, tree)
 
-    structure = jax.tree.structure(like)
+    structure: Tree = jax.tree.structure(like)
     try:
         point = structure.unflatten([map_arrays(convert, leaf) for leaf in structure.flatten_up_to(value)])
     except InputError:
         raise
     except (TypeError, ValueError):
         point = map_arrays(convert, value)
-    if jax.tree.structure(point) != structure or shapes(point) != shapes(like):
+    if structure != jax.tree.structure(point) or shapes(point) != shapes(like):
         raise InputError(f"{name} has shape {shapes(point)}, but the set's points have shape {shapes(like)}")
     return point

@@ -16,6 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nestedoco import xla
+
 Array: TypeAlias = Any
 """A NumPy array, a JAX array or a tracer."""
 Tree: TypeAlias = Any
@@ -51,9 +53,7 @@ class Node:
                 object.__setattr__(node, name, child)
             return node
 
-        jax.tree_util.register_pytree_node(
-            cls, lambda node: ([getattr(node, n) for n in names], None), unflatten
-        )
+        jax.tree_util.register_pytree_node(cls, lambda node: ([getattr(node, n) for n in names], None), unflatten)
 
 
 class _ByIdentity:
@@ -118,9 +118,9 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
         return _in_mode(False, function, *combine(arrays, skeleton))
 
     traced.__name__ = function.__name__
-    jitted = jax.jit(traced, static_argnums=1)
+    jit = functools.cache(lambda options: jax.jit(traced, static_argnums=1, compiler_options=dict(options)))
 
-    def dispatch(arrays: list[Array], skeleton: Hashable) -> R:
+    def dispatch(arrays: list[Array], skeleton: Hashable, jitted: Callable[..., R]) -> R:
         if not (untraceable and skeleton in untraceable):
             try:
                 return jitted(arrays, skeleton)
@@ -133,10 +133,12 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
         if _tracing.get():
             return function(*args, **kwargs)
         arrays, skeleton = partition((args, kwargs))
-        if jax.enable_x64.value or any(isinstance(array, jax.core.Tracer) for array in arrays):
-            return dispatch(arrays, skeleton)
+        if any(isinstance(array, jax.core.Tracer) for array in arrays):
+            return dispatch(arrays, skeleton, jit(()))  # the caller's own transformation compiles it
+        if jax.enable_x64.value:
+            return dispatch(arrays, skeleton, jit(xla.options))
         with jax.enable_x64(True):
-            return to_numpy(dispatch(arrays, skeleton))
+            return to_numpy(dispatch(arrays, skeleton, jit(xla.options)))
 
     return wrapper
 

@@ -1,0 +1,1 @@
+"""The `nestedoco` command: arguments, users' files and reports."""

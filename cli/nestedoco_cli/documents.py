@@ -40,9 +40,7 @@ def read_toml(path: str | Path) -> "Section":
         raise _syntax_error(path, text, str(error)) from None
     top = Section(Path(path), values)
     if (version := top.whole("format", FORMAT, least=1)) > FORMAT:
-        raise top.error(
-            "format", f"{version} is newer than this nestedoco reads (format {FORMAT}). Upgrade it"
-        )
+        raise top.error("format", f"{version} is newer than this nestedoco reads (format {FORMAT}). Upgrade it")
     values.pop("format", None)
     return top
 
@@ -107,9 +105,7 @@ class Section:
         self._check_range(key, least, most)
         return float(self.array(key))
 
-    def whole(
-        self, key: str, default: Any = REQUIRED, *, least: int | None = None, most: int | None = None
-    ) -> int:
+    def whole(self, key: str, default: Any = REQUIRED, *, least: int | None = None, most: int | None = None) -> int:
         value = self.raw(key, default)
         if key not in self:
             return value

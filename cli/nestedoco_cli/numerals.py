@@ -19,9 +19,7 @@ _GRAMMAR = {
 }
 _SIMPLE = re.compile(r"[+-]?[0-9]+(?:\.[0-9]*)?(?:[eE][+-]?[0-9]{1,2})?")
 _NEGATIVE = re.compile(r"\(([\d., ]+)\)|([\d., ]+)-|- ([\d., ]+)")
-_MISSING = re.compile(
-    r"|-+|—|\?+|\.|#+|#n/a|#\S+[!?]|n/?a|n\.a\.|null|none|missing|[+-]?(nan|inf|infinity|∞)"
-)
+_MISSING = re.compile(r"|-+|—|\?+|\.|#+|#n/a|#\S+[!?]|n/?a|n\.a\.|null|none|missing|[+-]?(nan|inf|infinity|∞)")
 _QUANTITY = re.compile(r"[-+<>~]?[$€£¥]? ?-?\d[\d., ]*(?:[%$€£¥]|°\w?| [^\W\d]\S{0,4})?")
 
 

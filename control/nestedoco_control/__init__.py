@@ -1,0 +1,7 @@
+"""Learning control from a few trials: plans are the outer iterates of a nested game, DAC matrices the inner."""
+
+from nestedoco_control.costs import QuadraticCost
+from nestedoco_control.linear import LinearProblem
+from nestedoco_control.linear_igpc import LinearResult, igpc
+
+__all__ = ["LinearProblem", "LinearResult", "QuadraticCost", "igpc"]

@@ -43,7 +43,7 @@ class Box(ConvexSet):
         if (empty := (low > high) | np.isposinf(low) | np.isneginf(high)).any():
             k = np.argmax(empty)
             raise InputError(f"the box is empty: entry {k} has lower = {low[k]:g} and upper = {high[k]:g}")
-        self.__attrs_init__(lower, upper, jax.tree.map(_middle, lower, upper))  # type: ignore[attr-defined]
+        self.__attrs_init__(lower, upper, jax.tree.map(_middle, lower, upper))
 
     @property
     def center(self) -> Tree:

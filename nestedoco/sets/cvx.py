@@ -104,23 +104,17 @@ def _state(constraints: Any, variable: Any) -> list[Any]:
     import cvxpy as cp
 
     if not callable(constraints):
-        raise InputError(
-            f"constraints must be a function such as lambda v: [v >= 0], not {constraints!r:.80}"
-        )
+        raise InputError(f"constraints must be a function such as lambda v: [v >= 0], not {constraints!r:.80}")
     try:
         result = constraints(variable)
     except Exception as error:
-        raise InputError(
-            f"the constraints failed on a variable of shape {variable.shape}: {error}"
-        ) from error
+        raise InputError(f"the constraints failed on a variable of shape {variable.shape}: {error}") from error
     stated = list(result) if isinstance(result, list | tuple) else [result]
     for item in stated:
         if not isinstance(item, cp.Constraint):
             raise InputError(f"the function must return a list of cvxpy constraints, but gave {item!r:.80}")
         if isinstance(item, cp.FiniteSet) or cp.Problem(cp.Minimize(0), [item]).is_mixed_integer():
-            raise InputError(
-                f"the constraint {item!s:.80} is not convex: it has integer or boolean variables"
-            )
+            raise InputError(f"the constraint {item!s:.80} is not convex: it has integer or boolean variables")
         if not item.is_dcp():
             raise InputError(f"the constraint {item!s:.80} is not convex by cvxpy's rules (DCP)")
         if any(parameter.value is None for parameter in item.parameters()):

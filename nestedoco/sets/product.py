@@ -36,7 +36,7 @@ class Product(ConvexSet):
     factors: Tree
 
     def __attrs_post_init__(self) -> None:
-        for factor in self._sets or [None]:
+        for factor in self._sets or [self.factors]:
             require_set(factor, "each factor of a product")
 
     @property

@@ -156,9 +156,7 @@ def test_no_constraints_is_the_whole_space():
 
 
 @pytest.mark.parametrize("place", [0, 1e-9, 1e9])
-@pytest.mark.parametrize(
-    "zero", [lambda v: v == 0, lambda v: cp.norm(v) <= 0, lambda v: cp.sum_squares(v) <= 0]
-)
+@pytest.mark.parametrize("zero", [lambda v: v == 0, lambda v: cp.norm(v) <= 0, lambda v: cp.sum_squares(v) <= 0])
 def test_single_point(zero, place):
     domain = CvxpySet(2, lambda v: zero(v - place))
     assert_allclose(domain.project([3, 4]), place, rtol=1e-12)

@@ -1,0 +1,83 @@
+"""Parse the command line, run a subcommand, and turn its outcome into output and an exit code."""
+
+import argparse
+import contextlib
+import importlib.metadata
+import io
+import logging
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from nestedoco import DivergedError, InputError
+from nestedoco_cli.commands import demo, run
+from nestedoco_cli.output import to_json
+from nestedoco_cli.startup import prepare_jax
+
+_COMMANDS = {"demo": demo, "run": run}
+_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="nestedoco", description="Nested online learning, and learning control from a few trials.")
+    parser.add_argument("--version", action="version", version=importlib.metadata.version("nestedoco"))
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, module in _COMMANDS.items():
+        # Abbreviations would break as soon as a new option shared their start.
+        subparser = subparsers.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        module.add_arguments(subparser)
+        subparser.add_argument(
+            "--out",
+            type=Path,
+            default=Path("results", name),
+            metavar="DIR",
+            help="for results (default: %(default)s)",
+        )
+        subparser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
+    return parser
+
+
+def _tell(message: object) -> None:
+    print(f"nestedoco: {message}", file=sys.stderr)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _tell(f"note: {record.getMessage()}")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. Without `argv` it owns the process, and sets JAX up for it."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    logger, notes = logging.getLogger("nestedoco_cli"), _Notes()
+    logger.addHandler(notes)
+    try:
+        arguments = _parser().parse_args(argv)
+        if argv is None:
+            prepare_jax()
+        with contextlib.redirect_stdout(sys.stderr):  # a user's own model may print
+            report = _COMMANDS[arguments.command].execute(arguments)
+    except InputError as error:
+        _tell(f"error: {error}")
+        return _BAD_INPUT
+    except DivergedError as error:
+        _tell(f"error: {error}")
+        return _FAILED
+    except KeyboardInterrupt:
+        _tell("interrupted")
+        return _INTERRUPTED
+    finally:
+        logger.removeHandler(notes)
+
+    print(to_json(report.values) if arguments.json else report.text)
+    if report.status is None or report.status.ok:
+        return 0
+    _tell(report.status.message)
+    return _INTERRUPTED if report.status.code == "interrupted" else _FAILED

@@ -1,0 +1,133 @@
+"""Stage costs."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import attrs
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nestedoco import linalg
+from nestedoco.checks import InputError, real_array
+from nestedoco.tracing import NEEDS_CONCRETE_VALUES, Array, Node
+from nestedoco_control.schedules import as_schedule, at, check_extent
+
+
+def _as_weight(value: Any, name: str) -> np.ndarray:
+    array = real_array(value, name)
+    if array.ndim == 1 and array.size > 1:
+        raise InputError(f"{name} must be a square matrix, not a vector; for a diagonal one, write out its rows")
+    weight = as_schedule(array, name, (array.shape[-1] if array.ndim else 1,) * 2)
+    weight = (weight + weight.swapaxes(-1, -2)) / 2
+    # Scaling to a unit diagonal makes the test the same in any units.
+    scale = np.sqrt(np.abs(np.diagonal(weight, axis1=-2, axis2=-1)))
+    scale[scale == 0] = 1e-8 * scale.max() or 1.0
+    if np.linalg.eigvalsh(weight / scale[..., None] / scale[..., None, :]).min() < -1e-6:
+        raise InputError(
+            f"{name} is not positive semidefinite: it has the eigenvalue {np.linalg.eigvalsh(weight).min():.3g}, "
+            "so the cost is not convex. Use weights of at least 0, or a product CᵀC"
+        )
+    return weight
+
+
+@attrs.frozen(eq=False, init=False)
+class QuadraticCost(Node):
+    """The stage cost (x − x_ref)ᵀ Q (x − x_ref) + (u − u_ref)ᵀ R (u − u_ref).
+
+    Each argument may have a leading axis for the step, or two for the trial and the step.
+
+    Args:
+        Q: Positive semidefinite, (dx, dx).
+        R: Positive semidefinite, (du, du).
+        x_ref: (dx,). Zero by default.
+        u_ref: (du,). Zero by default.
+    """
+
+    Q: Array
+    R: Array
+    x_ref: Array
+    u_ref: Array
+
+    def __init__(self, Q: Any, R: Any, x_ref: Any = None, u_ref: Any = None) -> None:
+        Q, R = _as_weight(Q, "Q"), _as_weight(R, "R")
+        dx, du = Q.shape[-1], R.shape[-1]
+        x_ref = as_schedule(np.zeros(dx) if x_ref is None else x_ref, "x_ref", (dx,))
+        u_ref = as_schedule(np.zeros(du) if u_ref is None else u_ref, "u_ref", (du,))
+        self.__attrs_init__(Q, R, x_ref, u_ref)
+
+    def __call__(self, x: Array, u: Array, t: Array = 0, trial: Array = 0) -> Array:
+        Q, R, x_ref, u_ref = (at(jnp.asarray(s), t, trial) for s in (self.Q, self.R, self.x_ref, self.u_ref))
+        error, effort = x - x_ref, u - u_ref
+        return jnp.sum(error * linalg.matvec(Q, error)) + jnp.sum(effort * linalg.matvec(R, effort))
+
+
+def _takes(function: Callable[..., Any], arguments: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(arguments))
+    except TypeError:
+        return False
+    return True
+
+
+def stage_cost(cost: Callable[..., Array], x: Array, u: Array, t: Array, trial: Array = 0) -> Array:
+    """Evaluate c(x, u, t), or c(x, u, t, trial) for a cost that needs the trial's number."""
+    by_trial = isinstance(cost, QuadraticCost) or not _takes(cost, 3)
+    return jnp.asarray(cost(x, u, t, trial) if by_trial else cost(x, u, t), float).reshape(())
+
+
+def traced_shape(function: Callable[..., Array], name: str, *arguments: Array) -> tuple[int, ...]:
+    """The shape of a user's function's value, or an error that says why JAX cannot trace it."""
+    try:
+        with jax.enable_x64(True):
+            return jax.eval_shape(lambda *a: jnp.asarray(function(*a)), *arguments).shape
+    except NEEDS_CONCRETE_VALUES as error:
+        raise InputError(
+            f"JAX cannot trace {name}: use jax.numpy in place of numpy and math, jnp.where in place of if, "
+            "and jnp.asarray(table)[t] to index a table by the step"
+        ) from error
+    except (TypeError, ValueError, IndexError) as error:
+        sizes = f"a state of size {len(arguments[0])}" + "".join(
+            f" and an action of size {len(u)}" for u in arguments[1:2]
+        )
+        raise InputError(f"{name} fails on {sizes}: {error}") from error
+
+
+def check_cost(cost: Any, dx: int, du: int, horizon: int, trials: int | None = None) -> None:
+    """Raise `InputError` unless `cost` is a stage cost of these sizes."""
+    if isinstance(cost, QuadraticCost):
+        for name, size, noun in (("Q", dx, "states"), ("R", du, "actions")):
+            if (given := getattr(cost, name).shape[-1]) != size:
+                raise InputError(f"{name} is {given} × {given}, but the number of {noun} is {size}")
+        for name in ("Q", "R", "x_ref", "u_ref"):
+            check_extent(getattr(cost, name), name, trials, horizon)
+        return
+    if not callable(cost) or not (_takes(cost, 3) or _takes(cost, 4)):
+        raise InputError(f"the cost must be a function c(x, u, t) or a QuadraticCost, not {cost!r:.80}")
+    arguments = [np.zeros(dx), np.zeros(du), np.int64(0)] + ([] if _takes(cost, 3) else [np.int64(0)])
+    if np.prod(shape := traced_shape(cost, "the cost", *arguments)) != 1:
+        raise InputError(f"the cost must be a scalar, but has shape {shape}: sum its terms")
+
+
+class Expansion(NamedTuple):
+    """A cost's first and second derivatives in the state x and the action u."""
+
+    x: Array
+    u: Array
+    xx: Array
+    ux: Array
+    uu: Array
+
+
+def expand(cost: Callable[[Array, Array], Array], x: Array, u: Array) -> Expansion:
+    """Differentiate c(x, u) twice. A kink counts as having no curvature."""
+    dx = len(x)
+
+    def gradient(joint: Array) -> tuple[Array, Array]:
+        first = jax.grad(lambda v: cost(v[:dx], v[dx:]))(joint)
+        return first, first
+
+    second, first = jax.jacfwd(gradient, has_aux=True)(jnp.concatenate([x, u]))
+    second = jnp.where(jnp.isfinite(second), second, 0.0)
+    return Expansion(first[:dx], first[dx:], second[:dx, :dx], second[dx:, :dx], second[dx:, dx:])

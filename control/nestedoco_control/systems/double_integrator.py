@@ -1,0 +1,34 @@
+"""The double integrator under three disturbances."""
+
+import numpy as np
+
+from nestedoco.checks import InputError
+from nestedoco_control.costs import QuadraticCost
+from nestedoco_control.linear import LinearProblem
+
+A = np.array([[1.0, 1.0], [0.0, 1.0]])
+B = np.array([[0.0], [1.0]])
+HORIZON = 200
+DISTURBANCES = ("constant", "ramp", "sinusoid")
+
+
+def problem() -> LinearProblem:
+    """x' = A x + B u + w from rest, with the cost ‖x‖² + u²."""
+    return LinearProblem(A, B, QuadraticCost(np.eye(2), 1), HORIZON)
+
+
+def disturbances(kind: str, trials: int = 30, seed: int = 0) -> np.ndarray:
+    """w, (trials, T, 2), the same in both components and at most 0.5.
+
+    It is "constant", a "ramp" from trial to trial, or a "sinusoid" of period 25 with a new phase each trial.
+    """
+    if kind == "constant":
+        levels = np.ones((trials, 1))
+    elif kind == "ramp":
+        levels = np.linspace(0, 1, trials)[:, None]
+    elif kind == "sinusoid":
+        phases = np.random.default_rng(seed).uniform(0, 2 * np.pi, (trials, 1))
+        levels = np.sin(2 * np.pi * np.arange(HORIZON) / 25 + phases)
+    else:
+        raise InputError(f"the disturbance must be one of {', '.join(DISTURBANCES)}, not {kind!r}")
+    return 0.5 * levels[..., None] * np.ones((HORIZON, 2))

@@ -1,0 +1,96 @@
+"""The compiled pieces of the hindsight problem: values, slopes, metrics, steps and gaps.
+
+Each level's plays are rows of flat vectors: one row for x, and one per episode for y.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from nestedoco import linalg
+from nestedoco.curvature import Curvature
+from nestedoco.games import Episode, Game
+from nestedoco.newton import Metric, metric, newton_step
+from nestedoco.points import unflatten
+from nestedoco.sets.base import ConvexSet
+from nestedoco.tracing import Array, Tree, compiled, cond, each, take
+
+_HESSIAN_BATCH = 2**21  # the most rounds × entries of y × episodes that are differentiated at once
+
+
+def _over_episodes(game: Game, method: Callable[..., Tree], *rows: Any, batch: int | None = None) -> Tree:
+    def call(x: Array, y: Array, episode: Episode) -> Tree:
+        return method(unflatten(x, game.outer_set.center), unflatten(y, game.inner_set.center), episode)
+
+    return each(call, *rows, batch=batch)
+
+
+@compiled
+def evaluate(game: Game, episodes: Episode, xs: Array, ys: Array) -> tuple[Array, Array, Array]:
+    """Each episode's loss at its own row of xs and of ys, and the slopes of the sum: in a shared x, and in ys."""
+    losses, pull_back = jax.vjp(lambda *rows: _over_episodes(game, game.episode_loss, *rows, episodes), xs, ys)
+    in_xs, in_ys = pull_back(jnp.ones_like(losses))
+    return losses, in_xs.sum(axis=0, keepdims=True), in_ys
+
+
+@compiled
+def curvatures(game: Game, episodes: Episode, xs: Array, ys: Array) -> tuple[Curvature, Curvature]:
+    """The diagonal blocks of the Hessian of the mean loss in x, and of each episode's loss in its y."""
+    batch = max(1, _HESSIAN_BATCH // (take(episodes, 0).size * ys.shape[1]))
+    outer = _over_episodes(game, game.outer_curvature, xs, ys, episodes, batch=batch)
+    inner = _over_episodes(game, game.inner_curvature, xs, ys, episodes, batch=batch)
+    return jax.tree.map(lambda leaf: leaf.mean(axis=0, keepdims=True), outer), inner
+
+
+def _reach(plays: Array) -> Array:
+    """How far out an unbounded set is searched."""
+    return 10 * jnp.where(jnp.any(plays != 0), jnp.max(linalg.norm(plays, axis=1)), 1.0)
+
+
+@compiled
+def gaps(domain: ConvexSet, plays: Array, slopes: Array) -> Array:
+    """For each row, how far a convex function with that slope can fall below its value at that play."""
+    reach = _reach(plays)
+
+    def bounded(play: Array, slope: Array) -> Array:
+        return jnp.sum(slope * play) + domain.support_flat(-slope)
+
+    def within_reach(play: Array, slope: Array) -> Array:
+        # What the projection removes from a step is normal to the set, and so cannot help any comparator.
+        step = play - domain.project_flat(play - linalg.ratio(reach, linalg.norm(slope)) * slope)
+        return jnp.sum(slope * step) + linalg.norm(step) * linalg.norm(slope)
+
+    unbounded = jnp.isinf(domain.diameter_flat())
+    return cond(unbounded, lambda: each(within_reach, plays, slopes), lambda: each(bounded, plays, slopes))
+
+
+@compiled
+def metrics(domain: ConvexSet, plays: Array, curvature: Curvature, gap: Array) -> Metric:
+    """Each row's metric. It is damped in proportion to the gap, which keeps steps finite where losses are flat."""
+    widths = domain.widths_flat()
+    widths = jnp.where(jnp.isinf(widths), _reach(plays), widths)
+    shift = linalg.ratio(1e-3 * gap / len(widths), widths**2)
+    return jax.vmap(metric, (0, None))(curvature, shift)
+
+
+@compiled
+def squared_length(metrics: Metric, steps: Array) -> Array:
+    return jnp.sum(steps * jax.vmap(Metric.times)(metrics, steps))
+
+
+@compiled
+def step(domain: ConvexSet, metrics: Metric, plays: Array, slopes: Array, normals: Array) -> tuple[Array, Array]:
+    """A projected gradient step of each row, in its metric. It can be rough, as the next one starts from it."""
+
+    def one(local: Metric, play: Array, slope: Array, normal: Array) -> tuple[Array, Array]:
+        point, _, normal = newton_step(domain, play, slope, local, normal=normal, accuracy=0.1, sweeps=5)
+        return point, normal
+
+    return each(one, metrics, plays, slopes, normals)
+
+
+@compiled
+def project(domain: ConvexSet, plays: Array) -> Array:
+    return each(domain.project_flat, plays)

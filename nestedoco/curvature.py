@@ -1,0 +1,71 @@
+"""Positive semidefinite matrices, known by what they do, so that a game can keep its structure."""
+
+import abc
+from typing import Protocol
+
+import attrs
+import jax.numpy as jnp
+
+from nestedoco import linalg
+from nestedoco.tracing import Array, Node
+
+
+class Operator(Protocol):
+    def times(self, vector: Array) -> Array: ...
+
+
+class Curvature(Node, abc.ABC):
+    """A positive semidefinite matrix H over flat vectors.
+
+    Averaging two of a kind leaf by leaf must give their average, or a usable stand-in for it.
+    """
+
+    __slots__ = ()
+
+    @abc.abstractmethod
+    def times(self, vector: Array) -> Array:
+        """H @ vector."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> Array:
+        """The diagonal of H."""
+
+    @abc.abstractmethod
+    def inverse(self, shift: Array) -> Operator:
+        """The inverse of H + diag(shift), as a pytree with a method `times`."""
+
+
+@attrs.frozen(eq=False)
+class Dense(Curvature):
+    matrix: Array
+
+    def times(self, vector: Array) -> Array:
+        return linalg.matvec(self.matrix, vector)
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.matrix)
+
+    def inverse(self, shift: Array) -> "Dense":
+        return Dense(linalg.inverse(self.matrix + jnp.diag(shift)))
+
+
+@attrs.frozen(eq=False)
+class Diagonal(Curvature):
+    entries: Array
+
+    def times(self, vector: Array) -> Array:
+        return self.entries * vector
+
+    def diagonal(self) -> Array:
+        return self.entries
+
+    def inverse(self, shift: Array) -> "Diagonal":
+        return Diagonal(1 / (self.entries + shift))
+
+
+@attrs.frozen(eq=False)
+class Quadratic(Node):
+    """A loss near the current play, as a function of the step d: slope·d + ½ dᵀ curvature d."""
+
+    slope: Array
+    curvature: Curvature

@@ -1,0 +1,253 @@
+"""The nested loop."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from nestedoco import steps
+from nestedoco.checks import InputError, count
+from nestedoco.episodes import as_data, pad, padded_size
+from nestedoco.games import Episode, Game, zero_curvature
+from nestedoco.learners.base import Learner, Setting
+from nestedoco.learners.gradient_descent import GradientDescent
+from nestedoco.points import as_point, flatten
+from nestedoco.progress import track
+from nestedoco.results import Run
+from nestedoco.sets.base import ConvexSet
+from nestedoco.status import Status
+from nestedoco.steps import Level, Position, Round, Summary
+from nestedoco.tracing import Tree, float64, stack, take, to_numpy
+
+
+class DivergedError(ArithmeticError):
+    """A loss or a play was not finite. The loop is left as it was before the call."""
+
+
+def _level(name: str, learner: Any, domain: ConvexSet, start: Tree, rounds: int | None, zero: Any) -> Level:
+    learner = GradientDescent() if learner is None else learner
+    if not isinstance(learner, Learner):
+        raise InputError(f"{name} must be a learner such as GradientDescent(), not {learner!r:.80}")
+    if start is not None:
+        start = as_point(start, domain.center, f"{name}_start")
+        if not domain.contains(start):
+            raise InputError(f"{name}_start is outside its set; the set's project method gives a point inside")
+    vector = flatten(domain.center if start is None else start)
+    setting = Setting(domain, vector, rounds, zero() if learner.uses_curvature else None)
+    try:
+        learner.check(setting)
+    except InputError as error:
+        raise InputError(f"the {name} learner: {error}") from None
+    return Level(learner, setting)
+
+
+class NestedLoop:
+    """The nested loop, stepped by hand: read `x` and `y`, choose the round's data, and call `step`.
+
+    Args:
+        game: The game to play.
+        outer: The learner that plays x, once an episode. By default, self-tuning gradient descent.
+        inner: The learner that plays y, once a round. The same default.
+        outer_start: The first x. By default, the center of its set.
+        inner_start: The first y of each episode, unless the learner carries its own over.
+        episodes: The number of episodes, for learners that are tuned to it.
+        rounds: The most rounds that an episode will have.
+        keep_rounds: Whether to keep every round's play, gradient and loss, or summaries only.
+
+    >>> from nestedoco import Box, LossGame
+    >>> loop = NestedLoop(LossGame(lambda x, y, sign: sign * (x + y), Box(-1, 1), Box(-1, 1)))
+    >>> for _ in range(3):
+    ...     for _ in range(20):
+    ...         _ = loop.step(1.0 if loop.x + loop.y >= 0 else -1.0)  # the adversary sees both plays
+    ...     _ = loop.end_episode()
+    >>> loop.result().round_losses.shape
+    (3, 20)
+    """
+
+    @float64
+    def __init__(
+        self,
+        game: Game,
+        outer: Learner | None = None,
+        inner: Learner | None = None,
+        *,
+        outer_start: Tree = None,
+        inner_start: Tree = None,
+        episodes: int | None = None,
+        rounds: int | None = None,
+        keep_rounds: bool = True,
+    ) -> None:
+        if not isinstance(game, Game):
+            raise InputError(f"the game must be a Game such as LossGame(loss, outer_set, inner_set), not {game!r:.80}")
+        episodes = None if episodes is None else count(episodes, "episodes")
+        rounds = None if rounds is None else count(rounds, "rounds")
+        self._game, self._rounds, self._keep = game, rounds, keep_rounds
+        self._outer = _level("outer", outer, game.outer_set, outer_start, episodes, game.zero_outer_curvature)
+        self._inner = _level(
+            "inner", inner, game.inner_set, inner_start, rounds, lambda: zero_curvature(game.inner_set.size)
+        )
+        self._outer_state, self._inner_state = steps.init(self._outer), steps.init(self._inner)
+        self._position: Position | None = None
+        self._open: list[tuple[Tree, Round]] = []
+        self._finished: list[tuple[Episode, Summary, Round | None]] = []
+
+    @property
+    def x(self) -> Tree:
+        """The outer play of the current episode."""
+        return self._outer.shaped(np.array(self._outer_state.point))
+
+    @property
+    def y(self) -> Tree:
+        """The inner play of the coming round."""
+        state = self._inner_state if self._position is None else self._position.inner
+        return self._inner.shaped(np.array(state.point))
+
+    @property
+    def _number(self) -> np.int64:
+        return np.int64(len(self._finished))
+
+    @float64
+    def step(self, data: Tree) -> float:
+        """Play one round with this data, and return its loss."""
+        data, x = as_data(data), self._outer_state.point
+        padded_size(len(self._open) + 1, self._rounds)
+        position = self._position or steps.begin_episode(self._game, x, self._inner_state, self._number)
+        position, played = steps.play_round(self._game, self._inner, x, position, data)
+        self._require_finite(played.loss, position.inner.point)
+        self._position = position
+        self._open.append((data, to_numpy(played)))
+        return float(played.loss)
+
+    @float64
+    def end_episode(self) -> float:
+        """Update the outer learner on the rounds stepped so far, and return their mean loss."""
+        if self._position is None:
+            raise InputError("the episode has no rounds yet: call step before end_episode")
+        data, played = stack(self._open)
+        loss = self._end(self._position, self._episode(data), played if self._keep else None)
+        self._position, self._open = None, []
+        return loss
+
+    @float64
+    def play_episode(self, data: Tree) -> float:
+        """Play and end a whole episode, with the rounds along the data's first axis. Return its mean loss."""
+        if self._open:
+            raise InputError("an episode is under way: call end_episode first")
+        return self._play(as_data(data, ["rounds"]))
+
+    def _episode(self, data: Tree) -> Episode:
+        length = len(jax.tree.leaves(data)[0])
+        return pad(Episode(self._number, data, np.int64(length)), padded_size(length, self._rounds))
+
+    def _play(self, data: Tree) -> float:
+        episode = self._episode(data)
+        padded = bool(episode.length != self._rounds)
+        position, played = steps.play_rounds(
+            self._game, self._inner, self._outer_state.point, self._inner_state, episode, padded, self._keep
+        )
+        return self._end(position, episode, played)
+
+    def _end(self, position: Position, episode: Episode, played: Round | None) -> float:
+        self._require_finite(position.loss, position.inner.point)
+        outer, inner, summary = steps.end_episode(
+            self._game, self._outer, self._inner, self._outer_state, position, episode
+        )
+        self._require_finite(outer.point)
+        summary, played = to_numpy((summary, played))
+        self._outer_state, self._inner_state = outer, inner
+        self._finished.append((episode, summary, take(played, slice(episode.length))))
+        return float(summary.loss)
+
+    def _require_finite(self, *values: Any) -> None:
+        if not all(np.isfinite(value).all() for value in values):
+            raise DivergedError(
+                f"a loss, a gradient or a play was not finite in episode {self._number}: check that the loss is "
+                "defined and convex on both sets, then try smaller steps or bounded sets"
+            )
+
+    def result(self) -> Run:
+        """The finished episodes."""
+        if not self._finished:
+            raise InputError("no episode has ended yet")
+        return self._result(Status(True, "finished", "Every episode was played."))
+
+    def _result(self, status: Status) -> Run:
+        episodes, summaries, played = zip(*self._finished, strict=True)
+        summary = stack(list(summaries))
+        rounds = jax.tree.map(_stack_ragged, *played)
+        return Run(
+            losses=summary.loss,
+            outer_plays=self._outer.shaped(summary.play),
+            outer_gradients=self._outer.shaped(summary.gradient),
+            next_outer_play=self.x,
+            next_inner_play=self._inner.shaped(np.array(self._inner_state.point)),
+            round_losses=rounds and rounds.loss,
+            inner_plays=rounds and self._inner.shaped(rounds.play),
+            inner_gradients=rounds and self._inner.shaped(rounds.gradient),
+            records=summary.record,
+            game=self._game,
+            status=status,
+            episodes=episodes,
+            inner=summary.inner,
+            exact=summary.exact,
+        )
+
+
+def _stack_ragged(*arrays: np.ndarray) -> np.ndarray:
+    if len({len(array) for array in arrays}) == 1:
+        return np.stack(arrays)
+    rows = np.ma.masked_all((len(arrays), max(map(len, arrays)), *arrays[0].shape[1:]))
+    for row, array in enumerate(arrays):
+        rows[row, : len(array)] = array
+    return rows
+
+
+@float64
+def run(
+    game: Game,
+    data: Tree,
+    outer: Learner | None = None,
+    inner: Learner | None = None,
+    *,
+    outer_start: Tree = None,
+    inner_start: Tree = None,
+    keep_rounds: bool = True,
+    progress: bool | None = None,
+) -> Run:
+    """Play a game on data that is fixed in advance.
+
+    A run that diverges or is interrupted keeps its finished episodes and says so in its status. With none
+    finished, the error is raised.
+
+    Args:
+        game: The game to play.
+        data: An array or a pytree of arrays, each of shape (episodes, rounds, ...).
+        outer: The learner that plays x, once an episode. By default, self-tuning gradient descent.
+        inner: The learner that plays y, once a round. The same default.
+        outer_start: The first x. By default, the center of its set.
+        inner_start: The first y of each episode, unless the learner carries its own over.
+        keep_rounds: Whether to keep every round's play, gradient and loss, or summaries only.
+        progress: Whether a long run shows a progress bar. By default it does on a terminal.
+    """
+    data = as_data(data, ["episodes", "rounds"])
+    episodes, rounds = jax.tree.leaves(data)[0].shape[:2]
+    loop = NestedLoop(
+        game,
+        outer,
+        inner,
+        outer_start=outer_start,
+        inner_start=inner_start,
+        episodes=episodes,
+        rounds=rounds,
+        keep_rounds=keep_rounds,
+    )
+    try:
+        for number in track(range(episodes), "episodes", progress):
+            loop._play(take(data, number))
+    except (DivergedError, KeyboardInterrupt) as error:
+        if not loop._finished:
+            raise
+        if isinstance(error, DivergedError):
+            return loop._result(Status(False, "diverged", f"Stopped: {error}."))
+        return loop._result(Status(False, "interrupted", f"Interrupted after {loop._number} of {episodes} episodes."))
+    return loop.result()

@@ -1,0 +1,81 @@
+"""Figures. They are plain matplotlib objects: none needs a display or touches pyplot's state."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nestedoco.regret import Regret
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+REFERENCE: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
+"""The style of a yardstick: an optimum, an oracle or a bound."""
+
+
+def panels(rows: int, columns: int) -> tuple["Figure", np.ndarray]:
+    """A figure with a (rows, columns) array of axes, in the library's style."""
+    from matplotlib.figure import Figure  # importing matplotlib takes a noticeable time
+
+    figure = Figure(figsize=(4.6 * columns, 3.4 * rows), dpi=110, layout="constrained")
+    grid = figure.subplots(rows, columns, squeeze=False)
+    for axes in grid.flat:
+        axes.grid(alpha=0.25)
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, grid
+
+
+def literal(text: object) -> str:
+    """A user's text as matplotlib will show it: not read as mathematics, and not hidden from a legend."""
+    return "\N{ZERO WIDTH SPACE}" * str(text).startswith("_") + str(text).replace("$", r"\$")
+
+
+def draw_curves(
+    axes: "Axes",
+    curves: Mapping[str, np.ndarray],
+    labels: tuple[str, str],
+    reference: tuple[str, Any] | None = None,
+) -> None:
+    """Draw values by episode, counted from 1, on a log scale if they span more than a factor of 20."""
+    for name, values in curves.items():
+        axes.plot(
+            np.arange(1, len(values) + 1),
+            values,
+            marker="." if len(values) <= 60 else "",
+            label=literal(name),
+        )
+    length = max(map(len, curves.values()))
+    if reference is not None:
+        axes.plot(np.arange(1, length + 1), np.broadcast_to(reference[1], length), label=reference[0], **REFERENCE)
+    shown = np.concatenate([np.asarray(line.get_ydata(), float) for line in axes.lines])
+    shown = shown[np.isfinite(shown)]
+    if shown.size and shown.min() > 0 and shown.max() > 20 * shown.min():
+        axes.set_yscale("log")
+    axes.locator_params(axis="x", integer=True)
+    axes.set(xlabel=labels[0], ylabel=labels[1])
+    axes.legend(fontsize="small")
+
+
+def draw_regret(axes: "Axes", regret: Regret, episode: str) -> None:
+    """Draw cumulative planning regret with its two parts."""
+    total, inner = np.cumsum(regret.by_episode), np.cumsum(regret.inner_by_episode)
+    curves = {"total": total, "outer part": total - inner, "inner part": inner}
+    draw_curves(axes, curves, (episode, "cumulative planning regret"))
+    axes.set_yscale("linear")
+
+
+def plot_regret(regret: Regret, *, episode: str = "episode", loss: str = "mean loss") -> "Figure":
+    """A figure of loss and of cumulative regret by episode.
+
+    Args:
+        regret: From `planning_regret`.
+        episode: The word for an episode on the axes.
+        loss: The words for its loss.
+    """
+    figure, grid = panels(1, 2)
+    best = regret.hindsight.losses
+    draw_curves(grid[0, 0], {"played": regret.by_episode + best}, (episode, loss), ("best in hindsight", best))
+    draw_regret(grid[0, 1], regret, episode)
+    return figure

@@ -1,0 +1,113 @@
+"""Planning regret, and the certificate that a run gives for it."""
+
+import attrs
+import numpy as np
+
+from nestedoco import comparator_kernels
+from nestedoco.checks import number
+from nestedoco.comparator import Hindsight, solve
+from nestedoco.episodes import together
+from nestedoco.points import flatten, flatten_rows
+from nestedoco.results import Run
+from nestedoco.sets.base import ConvexSet
+from nestedoco.status import Status
+from nestedoco.tracing import float64
+
+
+@attrs.frozen
+class Certificate:
+    """An upper bound on the average planning regret, from the gradients of the run itself.
+
+    It holds for any learner, a broken one too, provided that the loss is jointly convex, and it is exact for
+    linear losses. Where a set is unbounded, it is taken against the plays that are best in hindsight.
+
+    Attributes:
+        outer: The outer learner's linearised regret, per episode.
+        inner: The inner learner's, per round.
+        memory: What the inner learner's feedback missed of the true gradients. Zero for a `LossGame`.
+    """
+
+    outer: float
+    inner: float
+    memory: float
+
+    @property
+    def total(self) -> float:
+        """The bound."""
+        return self.outer + self.inner + self.memory
+
+
+@attrs.frozen(eq=False)
+class Regret:
+    """Planning regret: how much more a run lost than the best x would have, with each episode's best y.
+
+    It can be negative, since the inner learner may change y within an episode.
+
+    Attributes:
+        by_episode: Each episode's mean loss less the comparator's, (N,).
+        inner_by_episode: The part of it that the best y, for the x actually played, would have saved, (N,).
+        hindsight: The comparator.
+        certificate: The run's own upper bound on `average`.
+        status: That of the search for the comparator.
+    """
+
+    by_episode: np.ndarray
+    inner_by_episode: np.ndarray
+    hindsight: Hindsight
+    certificate: Certificate
+    status: Status
+
+    @property
+    def average(self) -> float:
+        """The regret per episode. The true value lies between this and `upper`."""
+        return float(self.by_episode.mean())
+
+    @property
+    def upper(self) -> float:
+        """`average` plus the comparator's gap: the figure to hold against an upper bound."""
+        return self.average + self.hindsight.gap
+
+    @property
+    def inner(self) -> float:
+        """The inner learner's part of `average`."""
+        return float(self.inner_by_episode.mean())
+
+    @property
+    def outer(self) -> float:
+        """The outer learner's part of `average`: what its plays lose even with the best y for each."""
+        return self.average - self.inner
+
+
+def _linearised(domain: ConvexSet, products: np.ndarray, gradients: np.ndarray, best: np.ndarray) -> float:
+    """The mean over rows of ⟨gradient, play⟩, less its least value over the set."""
+    against_best = products - np.sum(gradients * best, axis=1)
+    if np.isinf(domain.diameter):
+        return float(against_best.mean())
+    return float((against_best + np.asarray(comparator_kernels.gaps(domain, best, gradients))).mean())
+
+
+@float64
+def planning_regret(run: Run, *, tolerance: float = 1e-7, progress: bool | None = None) -> Regret:
+    """Compare a run with the true optimum in hindsight.
+
+    Args:
+        run: Of a game whose loss is jointly convex in x and y.
+        tolerance: The comparator's gap, relative to the size of the loss.
+        progress: Whether a long search shows a progress bar. By default it does on a terminal.
+    """
+    game, episodes, tolerance = run.game, together(run._episodes), float(number(tolerance, "tolerance"))
+    xs, slopes = flatten_rows(run.outer_plays), flatten_rows(run.outer_gradients)
+    start = [xs[-1:], np.tile(flatten(game.inner_set.center), (len(xs), 1))]
+    best = solve(game, episodes, start, tolerance=tolerance, progress=progress)
+    best_x, best_ys = flatten(best.outer_play)[None], flatten_rows(best.inner_plays)
+    responses = solve(game, episodes, [best_ys], fixed=xs, tolerance=tolerance, progress=progress)
+
+    outer = _linearised(game.outer_set, np.sum(slopes * xs, axis=1).mean(), slopes.mean(axis=0)[None], best_x)
+    inner, exact = (_linearised(game.inner_set, *sums, best_ys) for sums in (run._inner, run._exact))
+    return Regret(
+        by_episode=run.losses - best.losses,
+        inner_by_episode=run.losses - responses.losses,
+        hindsight=best,
+        certificate=Certificate(outer, inner, exact - inner),
+        status=responses.status if best.status.ok else best.status,
+    )

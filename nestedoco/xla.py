@@ -1,0 +1,36 @@
+"""Optional settings that suit XLA's CPU compiler to small models in long loops."""
+
+import os
+
+import jax
+import numpy as np
+
+# Compiles a loop over small arrays into one kernel. XLA ignores extra options that it does not know.
+_LOOP_FLAG = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
+# These cut compile time by about a third. An unknown flag would abort the process, so they are given to each
+# compilation instead, where it is an error that can be caught.
+_WANTED = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_split_count", 2))
+
+options: tuple[tuple[str, object], ...] = ()
+"""The compiler options in force for this library's own compilations."""
+
+
+def tune_xla() -> None:
+    """Make small problems compile and run faster on a CPU. Call it before any other use of JAX.
+
+    It adds a flag to `XLA_FLAGS`, which affects the whole process; the library never does so by itself.
+    Settings that the installed XLA does not know are skipped.
+    """
+    global options
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "--xla_backend_extra_options" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {_LOOP_FLAG}".strip()
+    options = tuple(option for option in _WANTED if _is_known(option))
+
+
+def _is_known(option: tuple[str, object]) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options=dict([option])).lower(np.float32(0)).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
