@@ -4,7 +4,6 @@ Each level's plays are rows of flat vectors: one row for x, and one per episode 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,25 +11,24 @@ import jax.numpy as jnp
 from nestedoco import linalg
 from nestedoco.curvature import Curvature
 from nestedoco.games import Episode, Game
-from nestedoco.newton import Metric, metric, newton_step
+from nestedoco.newton import Metric, Step, metric, newton_step
 from nestedoco.points import unflatten
 from nestedoco.sets.base import ConvexSet
-from nestedoco.tracing import Array, Tree, compiled, cond, each, take
+from nestedoco.tracing import Array, Tree, compiled, cond, each, scan, take
 
 _HESSIAN_BATCH = 2**21  # the most rounds × entries of y × episodes that are differentiated at once
 
 
-def _over_episodes(game: Game, method: Callable[..., Tree], *rows: Any, batch: int | None = None) -> Tree:
-    def call(x: Array, y: Array, episode: Episode) -> Tree:
-        return method(unflatten(x, game.outer_set.center), unflatten(y, game.inner_set.center), episode)
-
-    return each(call, *rows, batch=batch)
+def _on_rows(game: Game, method: Callable[..., Tree]) -> Callable[[Array, Array, Episode], Tree]:
+    return lambda x, y, episode: method(
+        unflatten(x, game.outer_set.center), unflatten(y, game.inner_set.center), episode
+    )
 
 
 @compiled
 def evaluate(game: Game, episodes: Episode, xs: Array, ys: Array) -> tuple[Array, Array, Array]:
     """Each episode's loss at its own row of xs and of ys, and the slopes of the sum: in a shared x, and in ys."""
-    losses, pull_back = jax.vjp(lambda *rows: _over_episodes(game, game.episode_loss, *rows, episodes), xs, ys)
+    losses, pull_back = jax.vjp(lambda *rows: each(_on_rows(game, game.episode_loss), *rows, episodes), xs, ys)
     in_xs, in_ys = pull_back(jnp.ones_like(losses))
     return losses, in_xs.sum(axis=0, keepdims=True), in_ys
 
@@ -39,9 +37,14 @@ def evaluate(game: Game, episodes: Episode, xs: Array, ys: Array) -> tuple[Array
 def curvatures(game: Game, episodes: Episode, xs: Array, ys: Array) -> tuple[Curvature, Curvature]:
     """The diagonal blocks of the Hessian of the mean loss in x, and of each episode's loss in its y."""
     batch = max(1, _HESSIAN_BATCH // (take(episodes, 0).size * ys.shape[1]))
-    outer = _over_episodes(game, game.outer_curvature, xs, ys, episodes, batch=batch)
-    inner = _over_episodes(game, game.inner_curvature, xs, ys, episodes, batch=batch)
-    return jax.tree.map(lambda leaf: leaf.mean(axis=0, keepdims=True), outer), inner
+    inner = each(_on_rows(game, game.inner_curvature), xs, ys, episodes, batch=batch)
+
+    def add(total: Curvature, row: tuple[Array, Array, Episode]) -> tuple[Curvature, None]:
+        more = _on_rows(game, game.outer_curvature)(*row)
+        return jax.tree.map(jnp.add, total, more), None
+
+    outer = scan(add, game.zero_outer_curvature(), (xs, ys, episodes))[0]
+    return jax.tree.map(lambda leaf: leaf[None] / len(ys), outer), inner
 
 
 def _reach(plays: Array) -> Array:
@@ -76,17 +79,11 @@ def metrics(domain: ConvexSet, plays: Array, curvature: Curvature, gap: Array) -
 
 
 @compiled
-def squared_length(metrics: Metric, steps: Array) -> Array:
-    return jnp.sum(steps * jax.vmap(Metric.times)(metrics, steps))
+def step(domain: ConvexSet, metrics: Metric, plays: Array, slopes: Array, normals: Array) -> Step:
+    """A projected gradient step of each row, in its metric."""
 
-
-@compiled
-def step(domain: ConvexSet, metrics: Metric, plays: Array, slopes: Array, normals: Array) -> tuple[Array, Array]:
-    """A projected gradient step of each row, in its metric. It can be rough, as the next one starts from it."""
-
-    def one(local: Metric, play: Array, slope: Array, normal: Array) -> tuple[Array, Array]:
-        point, _, normal = newton_step(domain, play, slope, local, normal=normal, accuracy=0.1, sweeps=5)
-        return point, normal
+    def one(local: Metric, play: Array, slope: Array, normal: Array) -> Step:
+        return newton_step(domain, play, slope, local, normal=normal, accuracy=1e-3, sweeps=20)
 
     return each(one, metrics, plays, slopes, normals)
 

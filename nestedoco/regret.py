@@ -4,7 +4,6 @@ import attrs
 import numpy as np
 
 from nestedoco import comparator_kernels
-from nestedoco.checks import number
 from nestedoco.comparator import Hindsight, solve
 from nestedoco.episodes import together
 from nestedoco.points import flatten, flatten_rows
@@ -95,12 +94,11 @@ def planning_regret(run: Run, *, tolerance: float = 1e-7, progress: bool | None 
         tolerance: The comparator's gap, relative to the size of the loss.
         progress: Whether a long search shows a progress bar. By default it does on a terminal.
     """
-    game, episodes, tolerance = run.game, together(run._episodes), float(number(tolerance, "tolerance"))
+    game, episodes = run.game, together(run._episodes)
     xs, slopes = flatten_rows(run.outer_plays), flatten_rows(run.outer_gradients)
-    start = [xs[-1:], np.tile(flatten(game.inner_set.center), (len(xs), 1))]
-    best = solve(game, episodes, start, tolerance=tolerance, progress=progress)
+    best = solve(game, episodes, x=xs[np.argmin(run.losses)], tolerance=tolerance, progress=progress)
     best_x, best_ys = flatten(best.outer_play)[None], flatten_rows(best.inner_plays)
-    responses = solve(game, episodes, [best_ys], fixed=xs, tolerance=tolerance, progress=progress)
+    responses = solve(game, episodes, ys=best_ys, fixed=xs, tolerance=tolerance, progress=progress)
 
     outer = _linearised(game.outer_set, np.sum(slopes * xs, axis=1).mean(), slopes.mean(axis=0)[None], best_x)
     inner, exact = (_linearised(game.inner_set, *sums, best_ys) for sums in (run._inner, run._exact))

@@ -1,5 +1,7 @@
 from hypothesis import HealthCheck, settings
 
+import nestedoco as no
+
 # Seeded, so that a failure repeats; no deadline, since a first call compiles.
 settings.register_profile(
     "seeded",
@@ -10,3 +12,5 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+no.tune_xla()  # compilation is most of the suite's time

@@ -1,5 +1,6 @@
 """Process-wide settings, which the command may make and the library may not."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -12,6 +13,7 @@ _CACHE_SECONDS = 0.05  # a quicker compilation is not worth a file
 
 def prepare_jax() -> None:
     """Tune XLA, and keep compiled programs on disk for the next run."""
+    gc.set_threshold(100_000)  # tracing makes many objects, and few cycles
     no.tune_xla()
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import attrs
 import jax
@@ -108,26 +108,3 @@ def check_cost(cost: Any, dx: int, du: int, horizon: int, trials: int | None = N
     arguments = [np.zeros(dx), np.zeros(du), np.int64(0)] + ([] if _takes(cost, 3) else [np.int64(0)])
     if np.prod(shape := traced_shape(cost, "the cost", *arguments)) != 1:
         raise InputError(f"the cost must be a scalar, but has shape {shape}: sum its terms")
-
-
-class Expansion(NamedTuple):
-    """A cost's first and second derivatives in the state x and the action u."""
-
-    x: Array
-    u: Array
-    xx: Array
-    ux: Array
-    uu: Array
-
-
-def expand(cost: Callable[[Array, Array], Array], x: Array, u: Array) -> Expansion:
-    """Differentiate c(x, u) twice. A kink counts as having no curvature."""
-    dx = len(x)
-
-    def gradient(joint: Array) -> tuple[Array, Array]:
-        first = jax.grad(lambda v: cost(v[:dx], v[dx:]))(joint)
-        return first, first
-
-    second, first = jax.jacfwd(gradient, has_aux=True)(jnp.concatenate([x, u]))
-    second = jnp.where(jnp.isfinite(second), second, 0.0)
-    return Expansion(first[:dx], first[dx:], second[:dx, :dx], second[dx:, :dx], second[dx:, dx:])

@@ -1,6 +1,7 @@
 """Linear control problems."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import attrs
@@ -9,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.checks import InputError, count, real_array
-from nestedoco.linalg import matvec
+from nestedoco.linalg import matmul, matvec
 from nestedoco.tracing import Array, Node, compiled, to_numpy
-from nestedoco_control.costs import Expansion, check_cost, expand, stage_cost
+from nestedoco_control.costs import QuadraticCost, check_cost, stage_cost
+from nestedoco_control.expansion import Expansion, expand
 from nestedoco_control.schedules import as_schedule, at, check_extent
 from nestedoco_control.stability import decay_rate, is_stable, stabilising_gain
 
@@ -28,7 +30,10 @@ def as_vector(value: Any, name: str, size: int | None = None) -> np.ndarray:
 @compiled
 def _first_expansion(cost: Callable[..., Array], x: Array, u: Array, horizon: int) -> Expansion:
     """The cost's expansion at a fixed point, averaged over the first trial's steps."""
-    by_step = jax.vmap(lambda t: expand(lambda x, u: stage_cost(cost, x, u, t), x, u))(jnp.arange(horizon))
+    cautious = not isinstance(cost, QuadraticCost)
+    by_step = jax.vmap(lambda t: expand(lambda x, u: stage_cost(cost, x, u, t), x, u, cautious=cautious))(
+        jnp.arange(horizon)
+    )
     return Expansion(*(terms.mean(axis=0) for terms in by_step))
 
 
@@ -102,6 +107,11 @@ class LinearProblem(Node):
         return self.B.shape[-1]
 
     @property
+    def changes_by_trial(self) -> bool:
+        """Whether the system or its gain is given trial by trial."""
+        return max(len(self.A), len(self.B), len(self.gain)) > 1
+
+    @property
     def decay_rate(self) -> float:
         """ρ, the factor by which the stabilised system's free state shrinks each step in the long run."""
         return decay_rate(self.A - self.B @ self.gain)
@@ -114,7 +124,7 @@ class LinearProblem(Node):
     def closed_loop(self, t: Array, trial: Array) -> tuple[Array, Array]:
         """A − B K and B at one step."""
         A, B, K = (at(schedule, t, trial) for schedule in (self.A, self.B, self.gain))
-        return A - jnp.sum(B[:, :, None] * K, axis=1), B
+        return A - matmul(B, K), B
 
     def advance(self, x: Array, v: Array, t: Array, trial: Array) -> Array:
         """The next state without disturbance, when the learners choose v."""
@@ -128,3 +138,10 @@ class LinearProblem(Node):
     def stage_cost(self, x: Array, v: Array, t: Array, trial: Array) -> Array:
         """The cost of a step in which the learners choose v."""
         return stage_cost(self.cost, x, self.action(x, v, t, trial), t, trial)
+
+    def expansion(self, x: Array, v: Array, t: Array, trial: Array) -> Expansion:
+        """`stage_cost` to second order in x and v, with a curvature under which Newton steps do not overshoot."""
+        cost, K = partial(stage_cost, self.cost, t=t, trial=trial), at(self.gain, t, trial)
+        c = expand(cost, x, self.action(x, v, t, trial), cautious=not isinstance(self.cost, QuadraticCost))
+        ux = c.ux - matmul(c.uu, K)
+        return Expansion(c.x - matvec(K.T, c.u), c.u, c.xx - matmul(K.T, ux) - matmul(c.ux.T, K), ux, c.uu)

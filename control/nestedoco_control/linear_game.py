@@ -1,23 +1,24 @@
 """Linear control as a nested game: plans are the outer plays, and DAC matrices the inner ones."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import jax
 import jax.numpy as jnp
 
-from nestedoco.curvature import Dense, Quadratic
+from nestedoco.curvature import Curvature, Dense, Quadratic
 from nestedoco.games import Ending, Episode, Game, Linearisation
 from nestedoco.learners.base import Feedback
 from nestedoco.linalg import matmul, matvec
 from nestedoco.sets.base import ConvexSet
 from nestedoco.tracing import Array
 from nestedoco_control import dac
-from nestedoco_control.costs import expand
 from nestedoco_control.linear import LinearProblem
 from nestedoco_control.riccati import PlanCurvature
 from nestedoco_control.schedules import at
+
+_DENSE_PLAN = 400  # the most entries of a plan whose Hessian may be formed
 
 
 class _Counterfactual(NamedTuple):
@@ -62,6 +63,11 @@ class LinearGame(Game):
     def _memory(self) -> int:
         return len(self.inner_set.center)
 
+    @property
+    def _dense(self) -> bool:
+        """Structured curvatures average exactly only if the system is the same in each trial. Dense ones always do."""
+        return self.problem.changes_by_trial and self.outer_set.size <= _DENSE_PLAN
+
     def _at_rest(self, x: Array) -> _Counterfactual:
         return _Counterfactual(x, jnp.zeros((self.problem.dx, self.inner_set.size)))
 
@@ -95,21 +101,23 @@ class LinearGame(Game):
         start = self._at_rest(jnp.where(first == 0, at(self.problem.x0, 0, world.trial), 0.0))
         return jax.lax.fori_loop(first, world.t, step, start)
 
-    def _inner_loss(self, past: _Counterfactual, u: Array, M: Array, z: Array, t: Array, trial: Array) -> Quadratic:
-        """The cost of step t as a function of M, to second order."""
+    def _inner_loss(
+        self, past: _Counterfactual, u: Array, M: Array, z: Array, t: Array, trial: Array
+    ) -> tuple[Array, Array]:
+        """The slope and the curvature in M of the cost of step t."""
         state = past.base + matvec(past.sensitivity, M.ravel())
-        c = expand(partial(self.problem.stage_cost, t=t, trial=trial), state, u + dac.offset(M, z))
+        c = self.problem.expansion(state, u + dac.offset(M, z), t, trial)
         jacobian = jnp.concatenate([past.sensitivity, dac.offset_jacobian(z, self.problem.du)])
         second = jnp.block([[c.xx, c.ux.T], [c.ux, c.uu]])
         slope = matvec(jacobian.T, jnp.concatenate([c.x, c.u]))
-        return Quadratic(slope, Dense(matmul(jacobian.T, matmul(second, jacobian))))
+        return slope, matmul(jacobian.T, matmul(second, jacobian))
 
     def round(self, world: _World, x: Array, y: Array, data: Array, curved: bool) -> tuple[_World, Array, Feedback]:
         plan, M, w = x, y, data
         t, trial, z = world.t, world.trial, world.recent[: self._memory]
         offset = dac.offset(M, z)
         past = world.counterfactual or self._replay(world, plan, self.lookback or 0)
-        loss = self._inner_loss(past, plan[t], M, z, t, trial)
+        slope, curvature = self._inner_loss(past, plan[t], M, z, t, trial)
         after = _World(
             trial=trial,
             t=t + 1,
@@ -120,7 +128,7 @@ class LinearGame(Game):
             offsets=world.offsets.at[t].set(offset),
         )
         cost = self.problem.stage_cost(world.x, plan[t] + offset, t, trial)
-        return after, cost, Feedback(loss.slope, loss if curved else None)
+        return after, cost, Feedback(slope, Quadratic(slope, Dense(curvature)) if curved else None)
 
     def _adjoint(self, states: Array, choices: Array, episode: Episode) -> Array:
         """The gradient of J in each step's choice v, along a trajectory."""
@@ -160,15 +168,28 @@ class LinearGame(Game):
         cost = partial(self.problem.stage_cost, trial=episode.number)
         return episode.mean(jax.vmap(cost)(*self._rollout(x, y, episode)))
 
-    def outer_curvature(self, x: Array, y: Array, episode: Episode) -> PlanCurvature:
+    def outer_curvature(self, x: Array, y: Array, episode: Episode) -> Curvature:
         def at_step(state: Array, choice: Array, t: Array) -> PlanCurvature:
-            c = expand(partial(self.problem.stage_cost, t=t, trial=episode.number), state, choice)
+            c = self.problem.expansion(state, choice, t, episode.number)
             share = (t < episode.length) / episode.length
             return PlanCurvature(*self.problem.closed_loop(t, episode.number), share * c.xx, share * c.ux, share * c.uu)
 
-        return jax.vmap(at_step)(*self._rollout(x, y, episode))
+        curvature = jax.vmap(at_step)(*self._rollout(x, y, episode))
+        return Dense(jax.vmap(curvature.times)(jnp.eye(x.size))) if self._dense else curvature
 
-    def zero_outer_curvature(self) -> PlanCurvature:
+    def inner_curvature(self, x: Array, y: Array, episode: Episode) -> Dense:
+        def step(carry: tuple[_Counterfactual, Array], inputs: tuple[Array, ...]) -> tuple[Any, None]:
+            (past, total), (u, z, w, t) = carry, inputs
+            matrix = self._inner_loss(past, u, y, z, t, episode.number)[1]
+            return (self._replay_step(past, u, z, w, t, episode.number), total + (t < episode.length) * matrix), None
+
+        start = self._at_rest(at(self.problem.x0, 0, episode.number)), jnp.zeros((y.size, y.size))
+        inputs = x, dac.windows(episode.data, self._memory), episode.data, jnp.arange(self.problem.horizon)
+        return Dense(jax.lax.scan(step, start, inputs)[0][1] / episode.length)
+
+    def zero_outer_curvature(self) -> Curvature:
+        if self._dense:
+            return super().zero_outer_curvature()
         dx, du = self.problem.dx, self.problem.du
         shapes = (dx, dx), (dx, du), (dx, dx), (du, dx), (du, du)
         return PlanCurvature(*(jnp.zeros((self.problem.horizon, *shape)) for shape in shapes))

@@ -17,6 +17,8 @@ from nestedoco_control.schedules import as_plan, at
 from nestedoco_control.stability import disturbance_gain
 
 _MEMORY = 3
+_HEADROOM = 2.0
+_CARRY_OVER_CHANGING = 0.3  # what suited the last system must not outweigh this one
 
 
 @attrs.frozen(eq=False)
@@ -91,13 +93,15 @@ def _dacs(
 ) -> no.ConvexSet:
     shape = (problem.du, problem.dx)
     if dac_set is None:
-        if bound is None:
-            steps = {0, problem.horizon // 2, problem.horizon - 1}
-            systems = ([at(m, t, 0) for m in (problem.A, problem.B, problem.gain)] for t in steps)
-            weights = problem.weights()
-            bound = 2 * max(disturbance_gain(A, B, K, *weights, problem.horizon) for A, B, K in systems)
         memory = _MEMORY if memory is None else count(memory, "memory")
-        return no.SpectralBall((memory, *shape), number(bound, "bound"))
+        if bound is not None:
+            return no.SpectralBall((memory, *shape), number(bound, "bound"))
+        steps = {0, problem.horizon // 2, problem.horizon - 1}
+        systems = ([at(m, t, 0) for m in (problem.A, problem.B, problem.gain)] for t in steps)
+        weights = problem.weights()
+        gains = np.max([disturbance_gain(A, B, K, *weights, problem.horizon) for A, B, K in systems], axis=0)
+        edge = np.tile(_HEADROOM * gains, (memory, 1, 1))
+        return no.Box(-edge, edge)
     require_set(dac_set, "dac_set")
     if memory is not None or bound is not None:
         raise InputError("dac_set takes the place of memory and bound: give one or the other")
@@ -151,11 +155,12 @@ def igpc(
         plan_set: Where each step of the plan u lies, (du,), or the whole plan, (T, du). It does not bound the
             applied action. Unbounded by default.
         memory: L, the number of past disturbances that feed back. 3 by default.
-        bound: γ, on the spectral norm of each M[r]. By default, twice the gain with which the optimal
-            controller answers a disturbance. With 0 there is no DAC feedback.
+        bound: γ, on the spectral norm of each M[r]. With 0 there is no DAC feedback. By default each entry
+            is bounded instead, at twice the gain with which the optimal controller answers a disturbance.
         dac_set: Any set of (L, du, dx) arrays, in place of `memory` and `bound`.
         outer: The plan's learner. By default `FollowTheLeader(recency=1)`.
-        inner: The learner of M. By default `FollowTheLeader(recency=3, carry_over=True)`.
+        inner: The learner of M. By default `FollowTheLeader(recency=3, carry_over=1)`; the share carried over is
+            0.3 if the system changes from trial to trial.
         plain: Default to the paper's algorithm instead: self-tuning gradient descent at both levels, with the
             lookback ⌈ln T / (2δ)⌉, where 1 − δ is the problem's decay rate. It needs a bounded `plan_set`.
         lookback: S, the number of steps that the inner loss replays. By default, the whole trial so far.
@@ -174,7 +179,8 @@ def igpc(
     if outer is None:
         outer = no.GradientDescent() if plain else no.FollowTheLeader(recency=1)
     if inner is None:
-        inner = no.GradientDescent() if plain else no.FollowTheLeader(recency=3, carry_over=True)
+        carry_over = _CARRY_OVER_CHANGING if problem.changes_by_trial else 1
+        inner = no.GradientDescent() if plain else no.FollowTheLeader(recency=3, carry_over=carry_over)
     no_feedback = game.inner_set.project(np.zeros_like(game.inner_set.center))
     if first_plan is None:
         first_plan = _best_plan_on_model(game, no_feedback)

@@ -85,8 +85,10 @@ def stabilising_gain(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray)
     return K
 
 
-def disturbance_gain(A: np.ndarray, B: np.ndarray, K: np.ndarray, Q: np.ndarray, R: np.ndarray, horizon: int) -> float:
-    """How strongly the optimal controller, on top of u = −K x, answers a disturbance: a scale for DAC matrices.
+def disturbance_gain(
+    A: np.ndarray, B: np.ndarray, K: np.ndarray, Q: np.ndarray, R: np.ndarray, horizon: int
+) -> np.ndarray:
+    """How strongly the optimal controller, on top of u = −K x, answers a disturbance: a scale for each entry of M.
 
     It adds the total response of the choices v to one pulse, and the feedforward against a lasting disturbance.
     """
@@ -100,4 +102,6 @@ def disturbance_gain(A: np.ndarray, B: np.ndarray, K: np.ndarray, Q: np.ndarray,
         response += (K - best) @ power
         lasting += np.linalg.solve(R + B.T @ P @ B, B.T @ power.T @ P)
         power = (A - B @ best) @ power
-    return float(np.linalg.norm(response, 2) + np.linalg.norm(lasting, 2))
+    # In units of equal cost, one number can serve for all entries.
+    units = np.sqrt(np.diag(P) / np.diag(R + B.T @ P @ B)[:, None])
+    return units * (np.linalg.norm(response / units, 2) + np.linalg.norm(lasting / units, 2))

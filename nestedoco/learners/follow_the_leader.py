@@ -6,11 +6,12 @@ import attrs
 import jax
 import jax.numpy as jnp
 
-from nestedoco.checks import number
+from nestedoco.checks import InputError, number
 from nestedoco.curvature import Quadratic
 from nestedoco.learners.base import Feedback, Learner, Setting, State
+from nestedoco.linalg import ratio
 from nestedoco.newton import damping_weights, metric, newton_step
-from nestedoco.tracing import Array
+from nestedoco.tracing import Array, select
 
 
 class _Memory(NamedTuple):
@@ -23,28 +24,35 @@ def _as_recency(value: Any) -> Array:
     return number(value, "recency")
 
 
+def _as_share(value: Any) -> Array:
+    if (share := number(value, "carry_over")) > 1:
+        raise InputError(f"carry_over must be at most 1, not {share:g}")
+    return share
+
+
 @attrs.frozen(eq=False)
 class FollowTheLeader(Learner):
     """Play the minimiser of the past losses, each known by its second-order model.
 
         v_{t+1} = argmin_v Σ_{s≤t} [ g_s·(v − v_s) + ½‖v − v_s‖²_{H_s} ] + Σ_{s<t} ½ δ_s ‖v − v_{s+1}‖²_W
 
-    It has no step size, and ill-scaled losses do not slow it. The damping δ_s = g_s·(v_s − v_{s+1}) is what each step
-    would have saved, in a metric W in which the set has diameter 1. It is negligible where the losses
-    are curved, and where they are flat the rule turns into self-tuning gradient descent. Along a coordinate
-    that is unbounded there is no damping, so the losses must be curved there.
+    It has no step size, and ill-scaled losses do not slow it. The damping δ_s = g_s·(v_s − v_{s+1}) is what each
+    step would have saved, and W is a metric in which the set has diameter 1. It is negligible where the losses are
+    curved, and where they are flat the rule turns into self-tuning gradient descent. Along a coordinate that is
+    unbounded there is no damping, so the losses must be curved there.
 
     No regret bound is claimed: the models are exact only for quadratic losses.
 
     Args:
         recency: Round s weighs about s**recency, so that early rounds fade. With 0, all weigh the same.
-        carry_over: As the inner learner, whether to keep what it has learned from episode to episode.
+        carry_over: As the inner learner, the share of its evidence, from 0 to 1, that it takes into the next episode.
+            With any at all, it starts from its last play.
     """
 
     uses_curvature: ClassVar[bool] = True
 
     recency: Array = attrs.field(default=0.0, converter=_as_recency, kw_only=True)
-    carry_over: bool = attrs.field(default=False, kw_only=True)
+    carry_over: Array = attrs.field(default=0.0, converter=_as_share, kw_only=True)
 
     def init(self, setting: Setting) -> State:
         assert setting.zero_curvature is not None
@@ -52,7 +60,8 @@ class FollowTheLeader(Learner):
         return State(setting.start, _Memory(nothing, jnp.zeros(()), jnp.zeros(())))
 
     def restart(self, state: State, setting: Setting) -> State:
-        return state if self.carry_over else self.init(setting)
+        kept = State(state.point, state.memory._replace(rounds=self.carry_over * state.memory.rounds))
+        return select(self.carry_over > 0, kept, self.init(setting))
 
     def update(self, state: State, feedback: Feedback, setting: Setting) -> State:
         past, latest = state.memory, feedback.quadratic
@@ -65,8 +74,10 @@ class FollowTheLeader(Learner):
         damped = metric(model.curvature, damping * damping_weights(setting.domain)[0])
         normal = (share - 1) * past.model.slope  # the old leader's slope was balanced by the set's normal
         step = newton_step(setting.domain, state.point, model.slope, damped, normal=normal, accuracy=1e-2)
-        saved = share * jnp.sum(latest.slope * (state.point - step.point))
-        return State(
-            step.point,
-            _Memory(Quadratic(step.slope, model.curvature), damping + jnp.maximum(saved, 0), rounds),
-        )
+        # A game's structured curvatures may average only roughly. Where that understates the latest one, the
+        # step is cut back to where it cannot overshoot.
+        move = step.point - state.point
+        assumed, seen = jnp.sum(move * (step.slope - model.slope)), share * jnp.sum(move * latest.curvature.times(move))
+        point = jnp.where(seen > 1.001 * assumed, state.point + ratio(jnp.maximum(assumed, 0), seen) * move, step.point)
+        damping += jnp.maximum(share * jnp.sum(latest.slope * (state.point - point)), 0)
+        return State(point, _Memory(Quadratic(step.slope, model.curvature), damping, rounds))
