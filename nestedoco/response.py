@@ -1,39 +1,32 @@
 """The outer learner's view of an episode: its loss once the inner play has made its best response."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 
-from nestedoco.curvature import Curvature, Quadratic
+from nestedoco.curvature import Quadratic
 from nestedoco.games import Episode, Game
 from nestedoco.newton import damping_weights, metric, newton_step
 from nestedoco.points import flatten, unflatten
-from nestedoco.sets.base import ConvexSet
 from nestedoco.tracing import Array, Tree, while_loop
 
 _NEWTON_STEPS = 8
 _HALVINGS = 20
 
 
-def descend(
-    loss_at: Callable[[Tree], Array],
-    curvature_at: Callable[[Tree], Curvature],
-    domain: ConvexSet,
-    start: Tree,
-) -> Tree:
-    """Minimise a convex loss over a set, roughly, by a few damped Newton steps."""
+def _best_response(game: Game, x: Tree, y: Tree, episode: Episode) -> Tree:
+    """The inner play that is best for the whole episode, roughly, by a few damped Newton steps from y."""
+    domain = game.inner_set
     weights, spans = damping_weights(domain)
 
     def loss(vector: Array) -> Array:
-        return loss_at(unflatten(vector, start))
+        return game.episode_loss(x, unflatten(vector, y), episode)
 
     def improve(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         vector, _, steps = carry
         value, slope = jax.value_and_grad(loss)(vector)
         # Just enough damping to keep the step finite where the loss is flat.
         shift = 1e-6 * jnp.sqrt(jnp.sum(spans * slope**2)) * weights
-        local = metric(curvature_at(unflatten(vector, start)), shift)
+        local = metric(game.inner_curvature(x, unflatten(vector, y), episode), shift)
         target = newton_step(domain, vector, slope, local, accuracy=1e-3)
         step = target.point - vector
         descent, promised = jnp.sum(slope * step), jnp.sum((slope + target.slope) * step) / 2
@@ -50,17 +43,12 @@ def descend(
         settled = (jnp.abs(change - promised) <= 1e-3 * jnp.abs(promised)) | ~(change < 0)
         return jnp.where(change < 0, vector + length * step, vector), settled, steps + 1
 
-    first = (flatten(start), jnp.array(False), 0)
-    return unflatten(while_loop(lambda c: ~c[1] & (c[2] < _NEWTON_STEPS), improve, first)[0], start)
+    first = (flatten(y), jnp.array(False), 0)
+    return unflatten(while_loop(lambda c: ~c[1] & (c[2] < _NEWTON_STEPS), improve, first)[0], y)
 
 
 def outer_quadratic(game: Game, x: Tree, y: Tree, episode: Episode) -> Quadratic:
     """A model of x ↦ min_y loss(x, y). The curvature holds y fixed, and so errs on the safe side."""
-    best = descend(
-        lambda v: game.episode_loss(x, v, episode),
-        lambda v: game.inner_curvature(x, v, episode),
-        game.inner_set,
-        y,
-    )
+    best = _best_response(game, x, y, episode)
     slope = flatten(jax.grad(game.episode_loss)(x, best, episode))
     return Quadratic(slope, game.outer_curvature(x, best, episode))

@@ -8,15 +8,14 @@ import numpy as np
 
 import nestedoco as no
 from nestedoco.checks import InputError, count, number, real_array
-from nestedoco.response import descend
 from nestedoco.sets.product import require_set
-from nestedoco.tracing import Array, compiled
 from nestedoco_control.linear import LinearProblem
 from nestedoco_control.linear_game import LinearGame
 from nestedoco_control.schedules import as_plan, at
 from nestedoco_control.stability import disturbance_gain
 
 _MEMORY = 3
+_PLANNING_STEPS = 20
 _HEADROOM = 2.0
 _CARRY_OVER_CHANGING = 0.3  # what suited the last system must not outweigh this one
 
@@ -112,16 +111,18 @@ def _dacs(
     return dac_set
 
 
-@compiled
-def _best_plan_on_model(game: LinearGame, M: Array) -> Array:
-    problem = game.problem
-    calm = no.Episode(0, np.zeros((problem.horizon, problem.dx)), problem.horizon)
-    return descend(
-        lambda plan: game.episode_loss(plan, M, calm),
-        lambda plan: game.outer_curvature(plan, M, calm),
-        game.outer_set,
-        game.outer_set.center,
-    )
+def _best_plan_on_model(game: LinearGame, inner: no.Learner, **settings: Any) -> np.ndarray:
+    """Newton steps on the first trial without disturbance. Going through the loop shares its compilation."""
+    calm = np.zeros((game.problem.horizon, game.problem.dx))
+    plan = best = game.outer_set.center
+    least = np.inf
+    for _ in range(_PLANNING_STEPS):
+        loop = no.NestedLoop(game, no.FollowTheLeader(), inner, outer_start=plan, rounds=len(calm), **settings)
+        cost = loop.play_episode(calm)
+        if not cost < least - 1e-6 * abs(cost):
+            break
+        best, least, plan = plan, cost, loop.x
+    return best
 
 
 def lookback_for(horizon: int, decay_rate: float) -> int:
@@ -181,12 +182,14 @@ def igpc(
     if inner is None:
         carry_over = _CARRY_OVER_CHANGING if problem.changes_by_trial else 1
         inner = no.GradientDescent() if plain else no.FollowTheLeader(recency=3, carry_over=carry_over)
-    no_feedback = game.inner_set.project(np.zeros_like(game.inner_set.center))
+    settings: dict[str, Any] = {
+        "inner_start": game.inner_set.project(np.zeros_like(game.inner_set.center)),
+        "keep_rounds": keep_rounds,
+    }
     if first_plan is None:
-        first_plan = _best_plan_on_model(game, no_feedback)
+        first_plan = _best_plan_on_model(game, inner, episodes=len(disturbances), **settings)
     else:
         first_plan = as_plan(first_plan, "first_plan", problem.horizon, problem.du)
         if not game.outer_set.contains(first_plan):
             raise InputError("first_plan is outside plan_set")
-    starts = {"outer_start": first_plan, "inner_start": no_feedback}
-    return LinearResult(no.run(game, disturbances, outer, inner, **starts, keep_rounds=keep_rounds, progress=progress))
+    return LinearResult(no.run(game, disturbances, outer, inner, outer_start=first_plan, progress=progress, **settings))

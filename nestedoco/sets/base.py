@@ -1,6 +1,7 @@
 """What a convex set offers."""
 
 import abc
+import math
 
 import jax
 import jax.numpy as jnp
@@ -69,7 +70,13 @@ class ConvexSet(Node, abc.ABC):
 
     def contains(self, point: Tree, tolerance: float = 1e-9) -> bool:
         """Whether `point` is in the set, to within `tolerance` times the scale of the point and the set."""
-        return _contains(self, flatten(as_point(point, self.center)), np.float64(tolerance))
+        vector = flatten(as_point(point, self.center))
+        nearest = np.asarray(project(self, vector))
+        if np.array_equal(nearest, vector):
+            return True
+        size = self.diameter
+        scale = math.hypot(*nearest) + (size if np.isfinite(size) else math.hypot(*vector))
+        return bool(math.hypot(*(vector - nearest)) <= tolerance * scale)
 
 
 @compiled
@@ -85,10 +92,3 @@ def support(domain: ConvexSet, direction: Array) -> Array:
 @compiled
 def _diameter(domain: ConvexSet) -> Array:
     return domain.diameter_flat()
-
-
-@compiled
-def _contains(domain: ConvexSet, vector: Array, tolerance: Array) -> Array:
-    nearest, diameter = domain.project_flat(vector), domain.diameter_flat()
-    scale = linalg.norm(nearest) + jnp.where(jnp.isinf(diameter), linalg.norm(vector), diameter)
-    return linalg.norm(vector - nearest) <= tolerance * scale

@@ -23,7 +23,8 @@ def test_it_learns_and_writes_its_results(problem):
     values = nestedoco("run", problem, "--json", "--out", "out").json
     assert len(values["costs"]) == 14 and values["hindsight_gap"] < 1e-6
     assert values["average_regret"] == pytest.approx(np.mean(values["costs"]) - values["hindsight_cost"])
-    assert values["average_regret"] <= min(values["certificate"], 0.5 * values["hindsight_cost"])
+    assert values["average_regret"] <= values["certificate"]
+    assert np.mean(values["costs"][7:]) < 1.2 * values["hindsight_cost"]
     table = np.genfromtxt("out/costs.csv", delimiter=",", names=True)
     assert table["cost"].tolist() == values["costs"]
     plan = np.genfromtxt("out/plan.csv", delimiter=",", names=True)["u1"]

@@ -64,8 +64,8 @@ def test_a_minimum_of_zero_is_certified():
     assert best.status.ok and best.loss < 1e-9
 
 
-def test_a_loss_that_is_not_jointly_convex_is_noticed():
-    game = no.LossGame(lambda x, y, d: -x * y + d * x, no.Box(-1, 1), no.Box(-1, 1))
+def test_a_broken_lower_bound_is_reported():
+    game = no.LossGame(lambda x, y, d: d * (x + y) - (x + y) ** 2, no.Box(-1, 1), no.Box(-1, 1))
     assert no.hindsight(game, np.full((2, 2), 0.1)).status.code == "not convex"
 
 
