@@ -3,5 +3,6 @@
 from nestedoco_control.costs import QuadraticCost
 from nestedoco_control.linear import LinearProblem
 from nestedoco_control.linear_igpc import LinearResult, igpc
+from nestedoco_control.theory import Guarantee, SystemConstants, guarantee
 
-__all__ = ["LinearProblem", "LinearResult", "QuadraticCost", "igpc"]
+__all__ = ["Guarantee", "LinearProblem", "LinearResult", "QuadraticCost", "SystemConstants", "guarantee", "igpc"]
