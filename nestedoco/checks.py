@@ -30,6 +30,15 @@ def real_array(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
     return array
 
 
+def vector_of(value: Any, name: str, size: int | None = None) -> np.ndarray:
+    """A vector, from a list, a column or a single number."""
+    array = real_array(value, name)
+    if not array.size or array.size not in (1, *array.shape) or size not in (None, array.size):
+        wanted = "a vector" if size is None else f"a vector of size {size}"
+        raise InputError(f"{name} has shape {array.shape}, but must be {wanted}")
+    return array.ravel()
+
+
 def _is_numbers(node: Any) -> bool:
     if not isinstance(node, list | tuple) or hasattr(node, "_fields"):
         return False

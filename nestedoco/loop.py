@@ -1,5 +1,6 @@
 """The nested loop."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,38 +8,20 @@ import numpy as np
 
 from nestedoco import steps
 from nestedoco.checks import InputError, count
-from nestedoco.episodes import as_data, pad, padded_size
-from nestedoco.games import Episode, Game, zero_curvature
-from nestedoco.learners.base import Learner, Setting
-from nestedoco.learners.gradient_descent import GradientDescent
-from nestedoco.points import as_point, flatten
+from nestedoco.episodes import as_data, pad, padded_size, together
+from nestedoco.games import Episode, Game
+from nestedoco.learners.base import Learner
+from nestedoco.levels import levels
+from nestedoco.points import unflatten
 from nestedoco.progress import track
-from nestedoco.results import Run
-from nestedoco.sets.base import ConvexSet
+from nestedoco.results import FINISHED, Run, collect, diverged
 from nestedoco.status import Status
-from nestedoco.steps import Level, Position, Round, Summary
+from nestedoco.steps import Position, Round, Summary
 from nestedoco.tracing import Tree, float64, stack, take, to_numpy
 
 
 class DivergedError(ArithmeticError):
     """A loss or a play was not finite. The loop is left as it was before the call."""
-
-
-def _level(name: str, learner: Any, domain: ConvexSet, start: Tree, rounds: int | None, zero: Any) -> Level:
-    learner = GradientDescent() if learner is None else learner
-    if not isinstance(learner, Learner):
-        raise InputError(f"{name} must be a learner such as GradientDescent(), not {learner!r:.80}")
-    if start is not None:
-        start = as_point(start, domain.center, f"{name}_start")
-        if not domain.contains(start):
-            raise InputError(f"{name}_start is outside its set; the set's project method gives a point inside")
-    vector = flatten(domain.center if start is None else start)
-    setting = Setting(domain, vector, rounds, zero() if learner.uses_curvature else None)
-    try:
-        learner.check(setting)
-    except InputError as error:
-        raise InputError(f"the {name} learner: {error}") from None
-    return Level(learner, setting)
 
 
 class NestedLoop:
@@ -77,15 +60,10 @@ class NestedLoop:
         rounds: int | None = None,
         keep_rounds: bool = True,
     ) -> None:
-        if not isinstance(game, Game):
-            raise InputError(f"the game must be a Game such as LossGame(loss, outer_set, inner_set), not {game!r:.80}")
         episodes = None if episodes is None else count(episodes, "episodes")
         rounds = None if rounds is None else count(rounds, "rounds")
         self._game, self._rounds, self._keep = game, rounds, keep_rounds
-        self._outer = _level("outer", outer, game.outer_set, outer_start, episodes, game.zero_outer_curvature)
-        self._inner = _level(
-            "inner", inner, game.inner_set, inner_start, rounds, lambda: zero_curvature(game.inner_set.size)
-        )
+        self._outer, self._inner = levels(game, outer, inner, outer_start, inner_start, episodes, rounds)
         self._outer_state, self._inner_state = steps.init(self._outer), steps.init(self._inner)
         self._position: Position | None = None
         self._open: list[tuple[Tree, Round]] = []
@@ -94,13 +72,13 @@ class NestedLoop:
     @property
     def x(self) -> Tree:
         """The outer play of the current episode."""
-        return self._outer.shaped(np.array(self._outer_state.point))
+        return unflatten(np.array(self._outer_state.point), self._game.outer_set.center)
 
     @property
     def y(self) -> Tree:
         """The inner play of the coming round."""
         state = self._inner_state if self._position is None else self._position.inner
-        return self._inner.shaped(np.array(state.point))
+        return unflatten(np.array(state.point), self._game.inner_set.center)
 
     @property
     def _number(self) -> np.int64:
@@ -160,37 +138,19 @@ class NestedLoop:
 
     def _require_finite(self, *values: Any) -> None:
         if not all(np.isfinite(value).all() for value in values):
-            raise DivergedError(
-                f"a loss, a gradient or a play was not finite in episode {self._number}: check that the loss is "
-                "defined and convex on both sets, then try smaller steps or bounded sets"
-            )
+            raise DivergedError(diverged(int(self._number)).message)
 
     def result(self) -> Run:
         """The finished episodes."""
         if not self._finished:
             raise InputError("no episode has ended yet")
-        return self._result(Status(True, "finished", "Every episode was played."))
+        return self._result(FINISHED)
 
     def _result(self, status: Status) -> Run:
         episodes, summaries, played = zip(*self._finished, strict=True)
-        summary = stack(list(summaries))
-        rounds = jax.tree.map(_stack_ragged, *played)
-        return Run(
-            losses=summary.loss,
-            outer_plays=self._outer.shaped(summary.play),
-            outer_gradients=self._outer.shaped(summary.gradient),
-            next_outer_play=self.x,
-            next_inner_play=self._inner.shaped(np.array(self._inner_state.point)),
-            round_losses=rounds and rounds.loss,
-            inner_plays=rounds and self._inner.shaped(rounds.play),
-            inner_gradients=rounds and self._inner.shaped(rounds.gradient),
-            records=summary.record,
-            game=self._game,
-            status=status,
-            episodes=episodes,
-            inner=summary.inner,
-            exact=summary.exact,
-        )
+        next_plays = np.array(self._outer_state.point), np.array(self._inner_state.point)
+        by_round = jax.tree.map(_stack_ragged, *played)
+        return collect(self._game, partial(together, episodes), stack(list(summaries)), by_round, next_plays, status)
 
 
 def _stack_ragged(*arrays: np.ndarray) -> np.ndarray:
@@ -248,6 +208,6 @@ def run(
         if not loop._finished:
             raise
         if isinstance(error, DivergedError):
-            return loop._result(Status(False, "diverged", f"Stopped: {error}."))
+            return loop._result(diverged(int(loop._number)))
         return loop._result(Status(False, "interrupted", f"Interrupted after {loop._number} of {episodes} episodes."))
     return loop.result()

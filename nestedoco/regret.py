@@ -5,7 +5,6 @@ import numpy as np
 
 from nestedoco import comparator_kernels
 from nestedoco.comparator import Hindsight, solve
-from nestedoco.episodes import together
 from nestedoco.points import flatten, flatten_rows
 from nestedoco.results import Run
 from nestedoco.sets.base import ConvexSet
@@ -86,6 +85,17 @@ def _linearised(domain: ConvexSet, products: np.ndarray, gradients: np.ndarray, 
 
 
 @float64
+def certify(run: Run, best_x: np.ndarray | None = None, best_ys: np.ndarray | None = None) -> Certificate:
+    """The run's certificate. The best plays, as flat rows, matter only where a set is unbounded."""
+    game, xs, slopes = run.game, flatten_rows(run.outer_plays), flatten_rows(run.outer_gradients)
+    best_x = xs[:1] if best_x is None else best_x
+    best_ys = np.zeros_like(run._inner.gradient) if best_ys is None else best_ys
+    outer = _linearised(game.outer_set, np.sum(slopes * xs, axis=1).mean(), slopes.mean(axis=0)[None], best_x)
+    inner, exact = (_linearised(game.inner_set, *sums, best_ys) for sums in (run._inner, run._exact))
+    return Certificate(outer, inner, exact - inner)
+
+
+@float64
 def planning_regret(run: Run, *, tolerance: float = 1e-7, progress: bool | None = None) -> Regret:
     """Compare a run with the true optimum in hindsight.
 
@@ -94,18 +104,15 @@ def planning_regret(run: Run, *, tolerance: float = 1e-7, progress: bool | None 
         tolerance: The comparator's gap, relative to the size of the loss.
         progress: Whether a long search shows a progress bar. By default it does on a terminal.
     """
-    game, episodes = run.game, together(run._episodes)
-    xs, slopes = flatten_rows(run.outer_plays), flatten_rows(run.outer_gradients)
+    game, episodes = run.game, run._episodes()
+    xs = flatten_rows(run.outer_plays)
     best = solve(game, episodes, x=xs[np.argmin(run.losses)], tolerance=tolerance, progress=progress)
     best_x, best_ys = flatten(best.outer_play)[None], flatten_rows(best.inner_plays)
     responses = solve(game, episodes, ys=best_ys, fixed=xs, tolerance=tolerance, progress=progress)
-
-    outer = _linearised(game.outer_set, np.sum(slopes * xs, axis=1).mean(), slopes.mean(axis=0)[None], best_x)
-    inner, exact = (_linearised(game.inner_set, *sums, best_ys) for sums in (run._inner, run._exact))
     return Regret(
         by_episode=run.losses - best.losses,
         inner_by_episode=run.losses - responses.losses,
         hindsight=best,
-        certificate=Certificate(outer, inner, exact - inner),
+        certificate=certify(run, best_x, best_ys),
         status=responses.status if best.status.ok else best.status,
     )

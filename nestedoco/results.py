@@ -1,11 +1,22 @@
 """What a run of the nested loop leaves."""
 
+from collections.abc import Callable
+
 import attrs
 import numpy as np
 
 from nestedoco.games import Episode, Game, Linearisation
+from nestedoco.points import unflatten
 from nestedoco.status import Status
+from nestedoco.steps import Round, Summary
 from nestedoco.tracing import Tree
+
+FINISHED = Status(True, "finished", "Every episode was played.")
+
+
+def diverged(episode: int) -> Status:
+    remedy = "Check that the loss is defined and convex on both sets, then try smaller steps or bounded sets."
+    return Status(False, "diverged", f"A loss, a gradient or a play was not finite in episode {episode}. {remedy}")
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -40,9 +51,37 @@ class Run:
     records: Tree
     game: Game
     status: Status
-    _episodes: tuple[Episode, ...]
+    _episodes: Callable[[], Episode]  # stacking them takes memory, so it waits until regret is asked for
     _inner: Linearisation
     _exact: Linearisation
 
     def __repr__(self) -> str:
-        return f"Run({len(self.losses)} episodes, mean loss {self.losses.mean():.6g}, {self.status.code})"
+        return f"Run({len(self.losses)} episodes, {self.status.code})"
+
+
+def collect(
+    game: Game,
+    episodes: Callable[[], Episode],
+    summary: Summary,
+    rounds: Round | None,
+    next_plays: tuple[np.ndarray, np.ndarray],
+    status: Status,
+) -> Run:
+    """A run, from the flat records of its episodes, stacked."""
+    x, y = game.outer_set.center, game.inner_set.center
+    return Run(
+        losses=summary.loss,
+        outer_plays=unflatten(summary.play, x),
+        outer_gradients=unflatten(summary.gradient, x),
+        next_outer_play=unflatten(next_plays[0], x),
+        next_inner_play=unflatten(next_plays[1], y),
+        round_losses=rounds and rounds.loss,
+        inner_plays=rounds and unflatten(rounds.play, y),
+        inner_gradients=rounds and unflatten(rounds.gradient, y),
+        records=summary.record,
+        game=game,
+        status=status,
+        episodes=episodes,
+        inner=summary.inner,
+        exact=summary.exact,
+    )

@@ -6,21 +6,11 @@ import attrs
 import jax.numpy as jnp
 
 from nestedoco.games import Episode, Game, Linearisation
-from nestedoco.learners.base import Feedback, Learner, Setting, State
+from nestedoco.learners.base import Feedback, State
+from nestedoco.levels import Level
 from nestedoco.points import unflatten
 from nestedoco.response import outer_quadratic
-from nestedoco.tracing import Array, Node, Tree, compiled, cond, scan
-
-
-@attrs.frozen(eq=False)
-class Level(Node):
-    """A learner in its setting."""
-
-    learner: Learner
-    setting: Setting
-
-    def shaped(self, vector: Array) -> Tree:
-        return unflatten(vector, self.setting.domain.center)
+from nestedoco.tracing import Array, Tree, compiled, cond, scan
 
 
 class Position(NamedTuple):

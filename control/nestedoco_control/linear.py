@@ -9,22 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import InputError, count, real_array
+from nestedoco.checks import InputError, count, real_array, vector_of
 from nestedoco.linalg import matmul, matvec
 from nestedoco.tracing import Array, Node, compiled, to_numpy
 from nestedoco_control.costs import QuadraticCost, check_cost, stage_cost
 from nestedoco_control.expansion import Expansion, expand
 from nestedoco_control.schedules import as_schedule, at, check_extent
 from nestedoco_control.stability import decay_rate, is_stable, stabilising_gain
-
-
-def as_vector(value: Any, name: str, size: int | None = None) -> np.ndarray:
-    """A vector, from a list, a column or a single number."""
-    array = real_array(value, name)
-    if not array.size or array.size not in (1, *array.shape) or size not in (None, array.size):
-        wanted = "a vector" if size is None else f"a vector of size {size}"
-        raise InputError(f"{name} has shape {array.shape}, but must be {wanted}")
-    return array.ravel()
 
 
 @compiled
@@ -75,7 +66,7 @@ class LinearProblem(Node):
             raise InputError("B is empty, so there is no action to choose")
         A, B = as_schedule(A, "A", (dx, dx)), as_schedule(B, "B", (dx, du))
         x0 = real_array(np.zeros(dx) if x0 is None else x0, "x0")
-        x0 = x0[:, None] if x0.ndim == 2 and x0.shape[1] == dx else as_vector(x0, "x0", dx)[None, None]
+        x0 = x0[:, None] if x0.ndim == 2 and x0.shape[1] == dx else vector_of(x0, "x0", dx)[None, None]
         given = None if gain is None else as_schedule(gain, "gain", (du, dx))
         self.__attrs_init__(A, B, cost, horizon, x0, np.zeros((1, 1, du, dx)) if given is None else given)
         self.check_trials(None)

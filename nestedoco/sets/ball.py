@@ -21,12 +21,8 @@ def as_radius(value: Any) -> Array:
 
 
 @attrs.frozen(eq=False)
-class Ball(ConvexSet):
-    """The points within Euclidean distance `radius` of `center`, which is an array or a pytree.
-
-    >>> Ball([0, 0], 5).project([6, 8])
-    array([3., 4.])
-    """
+class NormBall(ConvexSet):
+    """A ball that reaches `radius` along each axis, and no farther in any direction."""
 
     _center: Tree = attrs.field(converter=_as_center)
     radius: Array = attrs.field(converter=as_radius)
@@ -34,6 +30,21 @@ class Ball(ConvexSet):
     @property
     def center(self) -> Tree:
         return self._center
+
+    def widths_flat(self) -> Array:
+        return jnp.full(self.size, 2 * self.radius)
+
+    def diameter_flat(self) -> Array:
+        return 2 * self.radius
+
+
+@attrs.frozen(eq=False)
+class Ball(NormBall):
+    """The points within Euclidean distance `radius` of `center`, which is an array or a pytree.
+
+    >>> Ball([0, 0], 5).project([6, 8])
+    array([3., 4.])
+    """
 
     def project_flat(self, vector: Array) -> Array:
         center = flatten(self.center)
@@ -43,9 +54,3 @@ class Ball(ConvexSet):
 
     def support_flat(self, direction: Array) -> Array:
         return jnp.sum(direction * flatten(self.center)) + self.radius * linalg.norm(direction)
-
-    def widths_flat(self) -> Array:
-        return jnp.full(self.size, 2 * self.radius)
-
-    def diameter_flat(self) -> Array:
-        return 2 * self.radius
