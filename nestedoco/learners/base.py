@@ -1,15 +1,25 @@
 """The learner protocol."""
 
 import abc
-from typing import ClassVar, NamedTuple
+import math
+from typing import Any, ClassVar, NamedTuple
 
 import attrs
 import numpy as np
 
-from nestedoco.checks import InputError
+from nestedoco.checks import InputError, count, number, real_array
 from nestedoco.curvature import Curvature, Quadratic
+from nestedoco.points import flatten
 from nestedoco.sets.base import ConvexSet
-from nestedoco.tracing import Array, Node, Tree
+from nestedoco.tracing import Array, Node, Tree, is_array
+
+
+def _as_start(value: Any) -> Array:
+    return value if is_array(value) else real_array(value, "start").ravel()
+
+
+def _center(setting: "Setting") -> Array:
+    return flatten(setting.domain.center)
 
 
 @attrs.frozen(eq=False)
@@ -18,13 +28,13 @@ class Setting(Node):
 
     Attributes:
         domain: The set to play in.
-        start: The first play.
+        start: The first play. By default, the domain's center.
         rounds: How many plays there will be, or None if that is open.
         zero_curvature: For a learner that uses curvature, a zero of the kind that the game reports.
     """
 
     domain: ConvexSet
-    start: Array
+    start: Array = attrs.field(default=attrs.Factory(_center, takes_self=True), converter=_as_start)
     rounds: int | None = None
     zero_curvature: Curvature | None = None
 
@@ -83,6 +93,40 @@ class Learner(Node, abc.ABC):
     def check(self, setting: Setting) -> None:
         """Raise `InputError` if the learner cannot play in this setting. It is called with concrete values."""
         return
+
+    def regret_bound(self, setting: Setting, gradient_bound: float, *, distance: float | None = None) -> float:
+        """A bound on the total regret over `setting.rounds` plays. Infinity, the default, claims nothing.
+
+        It holds for all convex losses, unless the learner's docstring asks more of them.
+
+        Args:
+            setting: Where the learner plays, from which start, and for how long.
+            gradient_bound: G, on the Euclidean norm of every gradient.
+            distance: R, on the distance of the fixed comparator from `setting.start`. By default the comparator
+                is anywhere in the set.
+        """
+        return math.inf
+
+
+def bound_terms(setting: Setting, gradient_bound: float, distance: float | None) -> tuple[int, float, float, float]:
+    """What bounds are made of: the rounds T, the gradient bound G, the comparator's distance R and the diameter D."""
+    rounds = count(setting.rounds, "for a regret bound, setting.rounds")
+    diameter = float(setting.domain.diameter)
+    reach = diameter if distance is None or distance == math.inf else float(number(distance, "distance"))
+    return rounds, float(number(gradient_bound, "gradient_bound")), min(reach, diameter), diameter
+
+
+def fixed_step_bound(step: float, distance: float, squares: float) -> float:
+    """R²/(2η) + η·squares/2: what it costs to reach the comparator, and what the steps overshoot."""
+    return float(distance**2 / (2 * step) + step * squares / 2) if step > 0 else math.inf
+
+
+def _as_tuning(value: Any, field: Any) -> Array:
+    return None if value is None else number(value, field.name, positive=True)
+
+
+TUNING: Any = attrs.Converter(_as_tuning, takes_field=True)
+"""Converts a field that is a number above zero, or None for the learner to do without it."""
 
 
 def require_bounded(learner: Learner, setting: Setting, remedy: str) -> None:
