@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nestedoco.rates import Rate
 from nestedoco.regret import Regret
 
 if TYPE_CHECKING:
@@ -78,4 +79,23 @@ def plot_regret(regret: Regret, *, episode: str = "episode", loss: str = "mean l
     best = regret.hindsight.losses
     draw_curves(grid[0, 0], {"played": regret.by_episode + best}, (episode, loss), ("best in hindsight", best))
     draw_regret(grid[0, 1], regret, episode)
+    return figure
+
+
+def plot_rates(*rates: Rate) -> "Figure":
+    """A panel for each rate: mean regret with a band of two standard errors, the fitted slope and the bounds."""
+    figure, grid = panels(1, len(rates))
+    for axes, rate in zip(grid[0], rates, strict=True):
+        band, sizes = 2 * rate.standard_error, rate.sizes
+        axes.plot(sizes, rate.mean, "o-", label=f"mean of {rate.regrets.shape[1]} seeds")
+        axes.fill_between(sizes, rate.mean - band, rate.mean + band, alpha=0.25, linewidth=0)
+        for name, bound in rate.bounds.items():
+            axes.plot(sizes, bound, "--", label=literal(name))
+        if rate.slope is not None:
+            fitted = sizes**rate.slope * np.exp(np.mean(np.log(rate.mean / sizes**rate.slope)))
+            axes.plot(sizes, fitted, ":", color="black", label=f"fit: slope {rate.slope:.2f}")
+            axes.set_yscale("log")
+        symbol = {"episodes": "N", "rounds": "T"}[rate.variable]
+        axes.set(xscale="log", xlabel=f"{rate.variable} {symbol}", ylabel="average planning regret")
+        axes.legend(fontsize="small")
     return figure
