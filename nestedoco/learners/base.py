@@ -121,12 +121,9 @@ def fixed_step_bound(step: float, distance: float, squares: float) -> float:
     return float(distance**2 / (2 * step) + step * squares / 2) if step > 0 else math.inf
 
 
-def _as_tuning(value: Any, field: Any) -> Array:
-    return None if value is None else number(value, field.name, positive=True)
-
-
-TUNING: Any = attrs.Converter(_as_tuning, takes_field=True)
-"""Converts a field that is a number above zero, or None for the learner to do without it."""
+def tuning(value: Any, name: str) -> Array:
+    """A number above zero, or None for the learner to do without it."""
+    return None if value is None else number(value, name, positive=True)
 
 
 def require_bounded(learner: Learner, setting: Setting, remedy: str) -> None:

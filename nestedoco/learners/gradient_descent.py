@@ -11,7 +11,6 @@ import numpy as np
 from nestedoco import linalg
 from nestedoco.checks import InputError, number
 from nestedoco.learners.base import (
-    TUNING,
     Feedback,
     Learner,
     Setting,
@@ -19,6 +18,7 @@ from nestedoco.learners.base import (
     bound_terms,
     fixed_step_bound,
     require_bounded,
+    tuning,
 )
 from nestedoco.tracing import Array, compiled, each
 
@@ -42,7 +42,9 @@ class GradientDescent(Learner):
     """
 
     step: float | Callable[[Array], Array] | None = attrs.field(default=None, converter=_as_step)
-    strong_convexity: Array = attrs.field(default=None, converter=TUNING, kw_only=True)
+    strong_convexity: Array = attrs.field(
+        default=None, converter=lambda value: tuning(value, "strong_convexity"), kw_only=True
+    )
 
     def __attrs_post_init__(self) -> None:
         if self.step is not None and self.strong_convexity is not None:
@@ -79,7 +81,7 @@ class GradientDescent(Learner):
         if self.strong_convexity is not None:
             return float(G**2 * (1 + math.log(T)) / (2 * self.strong_convexity))
         if self.step is None:
-            return D * G * math.sqrt(2 * T) if D < math.inf else math.inf
+            return D * G * math.sqrt(2 * T) if math.isfinite(D) else math.inf
         if not callable(self.step):
             return fixed_step_bound(self.step, R, G**2 * T)
         steps = np.asarray(_schedule(self, np.arange(1.0, T + 1)))
