@@ -1,6 +1,7 @@
 """Diagonal AdaGrad."""
 
 import math
+from typing import Any
 
 import attrs
 import jax.numpy as jnp
@@ -12,6 +13,10 @@ from nestedoco.linalg import ratio
 from nestedoco.newton import metric, newton_step
 from nestedoco.sets.base import ConvexSet
 from nestedoco.tracing import Array, compiled, cond
+
+
+def _as_step(value: Any) -> Array:
+    return tuning(value, "step")
 
 
 @attrs.frozen(eq=False)
@@ -28,7 +33,7 @@ class AdaGrad(Learner):
         step: η, for every coordinate. By default η_i = w_i/√2, which needs a bounded set.
     """
 
-    step: Array = attrs.field(default=None, converter=lambda value: tuning(value, "step"))
+    step: Array = attrs.field(default=None, converter=_as_step)
 
     def check(self, setting: Setting) -> None:
         if self.step is None:

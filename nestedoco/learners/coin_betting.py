@@ -1,7 +1,7 @@
 """Parameter-free learning by betting on the gradients."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import jax.numpy as jnp
@@ -18,6 +18,14 @@ class _Memory(NamedTuple):
     rounds: Array
     past_leash: Array  # the unit directions in which the bet was cut back, or zeros
     past_set: Array
+
+
+def _as_scale(value: Any) -> Array:
+    return tuning(value, "scale")
+
+
+def _as_gradient_bound(value: Any) -> Array:
+    return tuning(value, "gradient_bound")
 
 
 @attrs.frozen(eq=False)
@@ -41,10 +49,8 @@ class CoinBetting(Learner):
         gradient_bound: The first h. It removes the leash, so that the plays can grow exponentially.
     """
 
-    scale: Array = attrs.field(default=None, converter=lambda value: tuning(value, "scale"))
-    gradient_bound: Array = attrs.field(
-        default=None, converter=lambda value: tuning(value, "gradient_bound"), kw_only=True
-    )
+    scale: Array = attrs.field(default=None, converter=_as_scale)
+    gradient_bound: Array = attrs.field(default=None, converter=_as_gradient_bound, kw_only=True)
 
     def init(self, setting: Setting) -> State:
         nothing, zero = jnp.zeros_like(setting.start), jnp.zeros(())

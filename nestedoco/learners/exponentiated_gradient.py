@@ -1,7 +1,7 @@
 """Exponentiated gradient, on simplices."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import jax
@@ -40,6 +40,10 @@ class Hedge(NamedTuple):
         return jax.nn.softmax(jnp.log(prior) - step * self.totals)
 
 
+def _as_step(value: Any) -> Array:
+    return tuning(value, "step")
+
+
 @attrs.frozen(eq=False)
 class ExponentiatedGradient(Learner):
     """Multiplicative weights, on a `Simplex` or a `Power` of them: v ∝ prior · exp(−η_t Σ_{s≤t} g_s).
@@ -52,7 +56,7 @@ class ExponentiatedGradient(Learner):
         step: η. By default η_t = 2√(K / Σ_{s≤t} (max g_s − min g_s)²), for each simplex apart.
     """
 
-    step: Array = attrs.field(default=None, converter=lambda value: tuning(value, "step"))
+    step: Array = attrs.field(default=None, converter=_as_step)
 
     def check(self, setting: Setting) -> None:
         _rows(setting)

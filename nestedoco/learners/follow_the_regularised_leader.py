@@ -1,6 +1,7 @@
 """Follow-the-regularised-leader on linearised losses."""
 
 import math
+from typing import Any
 
 import attrs
 import jax.numpy as jnp
@@ -23,6 +24,14 @@ from nestedoco.tracing import Array
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
+def _as_step(value: Any) -> Array:
+    return tuning(value, "step")
+
+
+def _as_scale(value: Any) -> Array:
+    return tuning(value, "scale")
+
+
 @attrs.frozen(eq=False)
 class FollowTheRegularisedLeader(Learner):
     """Minimise the past linearised losses plus ‖v − start‖²/(2η_t): v ← project(start − η_t Σ_{s≤t} g_s).
@@ -36,8 +45,8 @@ class FollowTheRegularisedLeader(Learner):
             and Pál's scale-free rule, whose regret is at most (R²/(2ρ) + 6.25·ρ)·G√T.
     """
 
-    step: Array = attrs.field(default=None, converter=lambda value: tuning(value, "step"))
-    scale: Array = attrs.field(default=None, converter=lambda value: tuning(value, "scale"), kw_only=True)
+    step: Array = attrs.field(default=None, converter=_as_step)
+    scale: Array = attrs.field(default=None, converter=_as_scale, kw_only=True)
 
     def check(self, setting: Setting) -> None:
         if self.step is not None and self.scale is not None:

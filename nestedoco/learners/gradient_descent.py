@@ -27,6 +27,10 @@ def _as_step(value: Any) -> Any:
     return value if value is None or callable(value) else number(value, "step")
 
 
+def _as_strong_convexity(value: Any) -> Array:
+    return tuning(value, "strong_convexity")
+
+
 @attrs.frozen(eq=False)
 class GradientDescent(Learner):
     """Projected online gradient descent: v ← project(v − η_t g_t).
@@ -42,9 +46,7 @@ class GradientDescent(Learner):
     """
 
     step: float | Callable[[Array], Array] | None = attrs.field(default=None, converter=_as_step)
-    strong_convexity: Array = attrs.field(
-        default=None, converter=lambda value: tuning(value, "strong_convexity"), kw_only=True
-    )
+    strong_convexity: Array = attrs.field(default=None, converter=_as_strong_convexity, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         if self.step is not None and self.strong_convexity is not None:

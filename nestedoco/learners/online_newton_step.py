@@ -1,6 +1,7 @@
 """The online Newton step."""
 
 import math
+from typing import Any
 
 import attrs
 import jax.numpy as jnp
@@ -12,6 +13,10 @@ from nestedoco.learners.base import Feedback, Learner, Setting, State, bound_ter
 from nestedoco.linalg import norm, ratio
 from nestedoco.newton import metric, newton_step
 from nestedoco.tracing import Array
+
+
+def _as_exp_concavity(value: Any) -> Array:
+    return tuning(value, "exp_concavity")
 
 
 @attrs.frozen(eq=False)
@@ -27,7 +32,7 @@ class OnlineNewtonStep(Learner):
         exp_concavity: α. By default 1/α is left out of m_t, which makes the rule unit-free; no bound is then claimed.
     """
 
-    exp_concavity: Array = attrs.field(default=None, converter=lambda value: tuning(value, "exp_concavity"))
+    exp_concavity: Array = attrs.field(default=None, converter=_as_exp_concavity)
 
     def check(self, setting: Setting) -> None:
         require_bounded(self, setting, "bound the set, or use CoinBetting")

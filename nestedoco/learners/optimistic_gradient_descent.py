@@ -1,6 +1,7 @@
 """Optimistic online gradient descent."""
 
 import math
+from typing import Any
 
 import attrs
 import jax.numpy as jnp
@@ -20,6 +21,10 @@ from nestedoco.linalg import ratio
 from nestedoco.tracing import Array
 
 
+def _as_step(value: Any) -> Array:
+    return tuning(value, "step")
+
+
 @attrs.frozen(eq=False)
 class OptimisticGradientDescent(Learner):
     """Gradient descent that expects the last gradient again: v ← project(v − η_t (2g_t − g_{t−1})), with g_0 = 0.
@@ -31,7 +36,7 @@ class OptimisticGradientDescent(Learner):
         step: η. By default η_t = D / √(2V_t), which needs a set of finite diameter D.
     """
 
-    step: Array = attrs.field(default=None, converter=lambda value: tuning(value, "step"))
+    step: Array = attrs.field(default=None, converter=_as_step)
 
     def check(self, setting: Setting) -> None:
         if self.step is None:
