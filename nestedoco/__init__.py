@@ -1,14 +1,28 @@
 """Nested online convex optimisation: sets, learners, the nested loop and planning regret."""
 
+from nestedoco import adversaries
 from nestedoco.checks import InputError
 from nestedoco.comparator import Hindsight, hindsight
 from nestedoco.games import Ending, Episode, Game, LossGame
+from nestedoco.learners.adagrad import AdaGrad
+from nestedoco.learners.ader import Ader
 from nestedoco.learners.base import Feedback, Learner, Setting, State
+from nestedoco.learners.coin_betting import CoinBetting
 from nestedoco.learners.damped_newton import DampedNewton
+from nestedoco.learners.exponentiated_gradient import ExponentiatedGradient
 from nestedoco.learners.follow_the_leader import FollowTheLeader
+from nestedoco.learners.follow_the_regularised_leader import FollowTheRegularisedLeader
 from nestedoco.learners.gradient_descent import GradientDescent
+from nestedoco.learners.online_newton_step import OnlineNewtonStep
+from nestedoco.learners.optax import Optax
+from nestedoco.learners.optimistic_gradient_descent import OptimisticGradientDescent
 from nestedoco.loop import DivergedError, NestedLoop, run
-from nestedoco.plots import plot_regret
+from nestedoco.meta.learn import MetaResult, meta_learn, meta_ridge
+from nestedoco.meta.losses import LogisticLoss, SquaredLoss
+from nestedoco.meta.model import MetaModel
+from nestedoco.meta.regret import TaskRegret, task_regret
+from nestedoco.plots import plot_rates, plot_regret
+from nestedoco.rates import Rate, regret_rate
 from nestedoco.regret import Certificate, Regret, planning_regret
 from nestedoco.results import Run
 from nestedoco.seeds import run_seeds
@@ -27,9 +41,12 @@ from nestedoco.status import Status
 from nestedoco.xla import tune_xla
 
 __all__ = [
+    "AdaGrad",
+    "Ader",
     "Ball",
     "Box",
     "Certificate",
+    "CoinBetting",
     "ConvexSet",
     "CvxpySet",
     "DampedNewton",
@@ -37,8 +54,10 @@ __all__ = [
     "Ellipsoid",
     "Ending",
     "Episode",
+    "ExponentiatedGradient",
     "Feedback",
     "FollowTheLeader",
+    "FollowTheRegularisedLeader",
     "Game",
     "GradientDescent",
     "HalfSpace",
@@ -46,22 +65,37 @@ __all__ = [
     "InputError",
     "L1Ball",
     "Learner",
+    "LogisticLoss",
     "LossGame",
+    "MetaModel",
+    "MetaResult",
     "NestedLoop",
+    "OnlineNewtonStep",
+    "Optax",
+    "OptimisticGradientDescent",
     "Power",
     "Product",
+    "Rate",
     "Regret",
     "Run",
     "Setting",
     "Simplex",
     "SpectralBall",
+    "SquaredLoss",
     "State",
     "Status",
+    "TaskRegret",
     "WholeSpace",
+    "adversaries",
     "hindsight",
+    "meta_learn",
+    "meta_ridge",
     "planning_regret",
+    "plot_rates",
     "plot_regret",
+    "regret_rate",
     "run",
     "run_seeds",
+    "task_regret",
     "tune_xla",
 ]

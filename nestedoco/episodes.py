@@ -9,6 +9,9 @@ from nestedoco.checks import InputError, map_arrays, real_array
 from nestedoco.games import Episode
 from nestedoco.tracing import Array, Tree, stack
 
+BLOCK = 32
+"""Episodes of open length are played this many rounds at a time."""
+
 
 def as_data(data: Tree, axes: Sequence[str] = ()) -> Tree:
     """`data` as NumPy arrays that share the named leading axes. Whole numbers stay whole, for indexing."""
@@ -37,7 +40,7 @@ def pad(episode: Episode, size: int) -> Episode:
 def padded_size(length: int, rounds: int | None) -> int:
     """Episodes are padded to a few sizes, so that each new length needs no compilation."""
     if rounds is None:
-        return max(16, 1 << (length - 1).bit_length())
+        return max(BLOCK, 1 << (length - 1).bit_length())
     if length > rounds:
         raise InputError(f"an episode has at most {rounds} rounds, not {length}")
     return rounds

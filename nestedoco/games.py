@@ -83,8 +83,15 @@ class Game(Node, abc.ABC):
         """The next world, the loss, and the inner learner's feedback (with a dense quadratic if `curved`)."""
 
     @abc.abstractmethod
-    def end(self, world: Tree, x: Tree, episode: Episode) -> Ending:
-        """Close the episode."""
+    def end(self, world: Tree, x: Tree, y: Tree, episode: Episode) -> Ending:
+        """Close the episode. Here y is what the inner learner would play next.
+
+        If the outer learner uses curvature and the feedback has no quadratic, `episode_loss` supplies one.
+        """
+
+    def needs_data(self, curved: bool) -> bool:
+        """Whether closing an episode reads its data. If not, episodes of all lengths share one compilation."""
+        return True
 
     def episode_loss(self, x: Tree, y: Tree, episode: Episode) -> Array:
         """The episode's mean loss, had y been played throughout. Regret and outer curvature need it."""
@@ -157,8 +164,11 @@ class LossGame(Game):
         quadratic = Quadratic(gradient, hessian(lambda v: self._loss(x, v, data), y)) if curved else None
         return world + flatten(in_x), loss, Feedback(gradient, quadratic)
 
-    def end(self, world: Array, x: Tree, episode: Episode) -> Ending:
+    def end(self, world: Array, x: Tree, y: Tree, episode: Episode) -> Ending:
         return Ending(Feedback(world / episode.length))
+
+    def needs_data(self, curved: bool) -> bool:
+        return curved
 
     def episode_loss(self, x: Tree, y: Tree, episode: Episode) -> Array:
         return episode.mean(jax.vmap(self._loss, (None, None, 0))(x, y, episode.data))

@@ -8,13 +8,13 @@ import numpy as np
 
 from nestedoco import steps
 from nestedoco.checks import InputError, count
-from nestedoco.episodes import as_data, pad, padded_size, together
+from nestedoco.episodes import BLOCK, as_data, pad, padded_size, together
 from nestedoco.games import Episode, Game
 from nestedoco.learners.base import Learner
 from nestedoco.levels import levels
 from nestedoco.points import unflatten
 from nestedoco.progress import track
-from nestedoco.results import FINISHED, Run, collect, diverged
+from nestedoco.results import FINISHED, Run, collect, diverged, stopped
 from nestedoco.status import Status
 from nestedoco.steps import Position, Round, Summary
 from nestedoco.tracing import Tree, float64, stack, take, to_numpy
@@ -36,6 +36,10 @@ class NestedLoop:
         episodes: The number of episodes, for learners that are tuned to it.
         rounds: The most rounds that an episode will have.
         keep_rounds: Whether to keep every round's play, gradient and loss, or summaries only.
+
+    Attributes:
+        outer_state: The outer learner's state. Between episodes it may be saved, or replaced by a saved one.
+        inner_state: Likewise, the inner learner's state at the start of an episode.
 
     >>> from nestedoco import Box, LossGame
     >>> loop = NestedLoop(LossGame(lambda x, y, sign: sign * (x + y), Box(-1, 1), Box(-1, 1)))
@@ -64,7 +68,7 @@ class NestedLoop:
         rounds = None if rounds is None else count(rounds, "rounds")
         self._game, self._rounds, self._keep = game, rounds, keep_rounds
         self._outer, self._inner = levels(game, outer, inner, outer_start, inner_start, episodes, rounds)
-        self._outer_state, self._inner_state = steps.init(self._outer), steps.init(self._inner)
+        self.outer_state, self.inner_state = steps.init(self._outer), steps.init(self._inner)
         self._position: Position | None = None
         self._open: list[tuple[Tree, Round]] = []
         self._finished: list[tuple[Episode, Summary, Round | None]] = []
@@ -72,13 +76,18 @@ class NestedLoop:
     @property
     def x(self) -> Tree:
         """The outer play of the current episode."""
-        return unflatten(np.array(self._outer_state.point), self._game.outer_set.center)
+        return unflatten(np.array(self.outer_state.point), self._game.outer_set.center)
 
     @property
     def y(self) -> Tree:
         """The inner play of the coming round."""
-        state = self._inner_state if self._position is None else self._position.inner
+        state = self.inner_state if self._position is None else self._position.inner
         return unflatten(np.array(state.point), self._game.inner_set.center)
+
+    @property
+    def last_rounds(self) -> Round | None:
+        """The `loss`, flat inner `play` and flat `gradient` of each round of the last finished episode, if kept."""
+        return self._finished[-1][2] if self._finished else None
 
     @property
     def _number(self) -> np.int64:
@@ -87,9 +96,9 @@ class NestedLoop:
     @float64
     def step(self, data: Tree) -> float:
         """Play one round with this data, and return its loss."""
-        data, x = as_data(data), self._outer_state.point
+        data, x = as_data(data), self.outer_state.point
         padded_size(len(self._open) + 1, self._rounds)
-        position = self._position or steps.begin_episode(self._game, x, self._inner_state, self._number)
+        position = self._position or steps.begin_episode(self._game, x, self.inner_state, self._number)
         position, played = steps.play_round(self._game, self._inner, x, position, data)
         self._require_finite(played.loss, position.inner.point)
         self._position = position
@@ -102,7 +111,7 @@ class NestedLoop:
         if self._position is None:
             raise InputError("the episode has no rounds yet: call step before end_episode")
         data, played = stack(self._open)
-        loss = self._end(self._position, self._episode(data), played if self._keep else None)
+        loss = self._end(self._position, played if self._keep else None, self._episode(data))
         self._position, self._open = None, []
         return loss
 
@@ -119,20 +128,30 @@ class NestedLoop:
 
     def _play(self, data: Tree) -> float:
         episode = self._episode(data)
-        padded = bool(episode.length != self._rounds)
-        position, played = steps.play_rounds(
-            self._game, self._inner, self._outer_state.point, self._inner_state, episode, padded, self._keep
-        )
-        return self._end(position, episode, played)
+        game, x, state = self._game, self.outer_state.point, self.inner_state
+        if self._rounds is not None:
+            padded = bool(episode.length != self._rounds)
+            return self._end(*steps.play_rounds(game, self._inner, x, state, episode, padded, self._keep), episode)
+        # Blocks of one size serve episodes of any length with one compilation.
+        position, blocks = steps.begin_episode(game, x, state, episode.number), []
+        for start in range(0, episode.length, BLOCK):
+            data = take(episode.data, slice(start, start + BLOCK))
+            position, played = steps.play_block(
+                game, self._inner, x, position, data, episode.length - start, self._keep
+            )
+            blocks.append(played)
+        played = jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+        return self._end(position, played, episode)
 
-    def _end(self, position: Position, episode: Episode, played: Round | None) -> float:
+    def _end(self, position: Position, played: Round | None, episode: Episode) -> float:
         self._require_finite(position.loss, position.inner.point)
+        shown = episode if self._game.needs_data(self._outer.learner.uses_curvature) else episode._replace(data=None)
         outer, inner, summary = steps.end_episode(
-            self._game, self._outer, self._inner, self._outer_state, position, episode
+            self._game, self._outer, self._inner, self.outer_state, position, shown
         )
         self._require_finite(outer.point)
         summary, played = to_numpy((summary, played))
-        self._outer_state, self._inner_state = outer, inner
+        self.outer_state, self.inner_state = outer, inner
         self._finished.append((episode, summary, take(played, slice(episode.length))))
         return float(summary.loss)
 
@@ -148,7 +167,7 @@ class NestedLoop:
 
     def _result(self, status: Status) -> Run:
         episodes, summaries, played = zip(*self._finished, strict=True)
-        next_plays = np.array(self._outer_state.point), np.array(self._inner_state.point)
+        next_plays = np.array(self.outer_state.point), np.array(self.inner_state.point)
         by_round = jax.tree.map(_stack_ragged, *played)
         return collect(self._game, partial(together, episodes), stack(list(summaries)), by_round, next_plays, status)
 
@@ -207,7 +226,5 @@ def run(
     except (DivergedError, KeyboardInterrupt) as error:
         if not loop._finished:
             raise
-        if isinstance(error, DivergedError):
-            return loop._result(diverged(int(loop._number)))
-        return loop._result(Status(False, "interrupted", f"Interrupted after {loop._number} of {episodes} episodes."))
+        return loop._result(stopped(error, len(loop._finished), episodes))
     return loop.result()

@@ -58,7 +58,7 @@ def newton_step(
     metric: Metric,
     *,
     normal: Array | None = None,
-    accuracy: float = 1e-6,
+    accuracy: Array = 1e-6,
     sweeps: int = 50,
 ) -> Step:
     """Minimise slope·(v − point) + ½‖v − point‖², in the metric, over the v in `domain`.

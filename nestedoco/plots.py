@@ -33,13 +33,21 @@ def literal(text: object) -> str:
     return "\N{ZERO WIDTH SPACE}" * str(text).startswith("_") + str(text).replace("$", r"\$")
 
 
+def log_if_wide(axes: "Axes") -> None:
+    """Use a log scale if the lines span more than a factor of 20."""
+    shown = np.concatenate([np.asarray(line.get_ydata(), float) for line in axes.lines])
+    shown = shown[np.isfinite(shown)]
+    if shown.size and shown.min() > 0 and shown.max() > 20 * shown.min():
+        axes.set_yscale("log")
+
+
 def draw_curves(
     axes: "Axes",
     curves: Mapping[str, np.ndarray],
     labels: tuple[str, str],
     reference: tuple[str, Any] | None = None,
 ) -> None:
-    """Draw values by episode, counted from 1, on a log scale if they span more than a factor of 20."""
+    """Draw values by episode, counted from 1."""
     for name, values in curves.items():
         axes.plot(
             np.arange(1, len(values) + 1),
@@ -50,10 +58,7 @@ def draw_curves(
     length = max(map(len, curves.values()))
     if reference is not None:
         axes.plot(np.arange(1, length + 1), np.broadcast_to(reference[1], length), label=reference[0], **REFERENCE)
-    shown = np.concatenate([np.asarray(line.get_ydata(), float) for line in axes.lines])
-    shown = shown[np.isfinite(shown)]
-    if shown.size and shown.min() > 0 and shown.max() > 20 * shown.min():
-        axes.set_yscale("log")
+    log_if_wide(axes)
     axes.locator_params(axis="x", integer=True)
     axes.set(xlabel=labels[0], ylabel=labels[1])
     axes.legend(fontsize="small")

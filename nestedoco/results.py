@@ -19,6 +19,13 @@ def diverged(episode: int) -> Status:
     return Status(False, "diverged", f"A loss, a gradient or a play was not finite in episode {episode}. {remedy}")
 
 
+def stopped(error: BaseException, done: int, planned: int) -> Status:
+    """The status after an interruption, or after any other error that ended the loop."""
+    if isinstance(error, KeyboardInterrupt):
+        return Status(False, "interrupted", f"Interrupted after {done} of {planned} episodes.")
+    return diverged(done)
+
+
 @attrs.frozen(eq=False, repr=False)
 class Run:
     """The course of a nested game, over N finished episodes.

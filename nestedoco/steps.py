@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import attrs
+import jax
 import jax.numpy as jnp
 
 from nestedoco.games import Episode, Game, Linearisation
@@ -75,10 +76,10 @@ def play_round(game: Game, inner: Level, x: Array, position: Position, data: Tre
 
 
 @compiled
-def play_rounds(
-    game: Game, inner: Level, x: Array, state: State, episode: Episode, padded: bool, keep: bool
+def play_block(
+    game: Game, inner: Level, x: Array, position: Position, data: Tree, length: Array | None, keep: bool
 ) -> tuple[Position, Round | None]:
-    """A whole episode's rounds, from the inner learner's first state."""
+    """The rounds along the data's first axis: all of them, or the first `length`."""
 
     def step(position: Position, inputs: tuple[Array, Tree]) -> tuple[Position, Round | None]:
         def play() -> tuple[Position, Round]:
@@ -87,16 +88,25 @@ def play_rounds(
         def skip() -> tuple[Position, Round]:
             return position, Round(jnp.zeros(()), position.inner.point, jnp.zeros_like(position.inner.point))
 
-        after, played = cond(inputs[0] < episode.length, play, skip) if padded else play()
+        after, played = play() if length is None else cond(inputs[0] < length, play, skip)
         return after, played if keep else None
 
+    return scan(step, position, (jnp.arange(len(jax.tree.leaves(data)[0])), data))
+
+
+@compiled
+def play_rounds(
+    game: Game, inner: Level, x: Array, state: State, episode: Episode, padded: bool, keep: bool
+) -> tuple[Position, Round | None]:
+    """A whole episode's rounds, from the inner learner's first state."""
     start = begin_episode(game, x, state, episode.number)
-    return scan(step, start, (jnp.arange(episode.size), episode.data))
+    return play_block(game, inner, x, start, episode.data, episode.length if padded else None, keep)
 
 
 @compiled
 def _close(game: Game, x: Array, position: Position, episode: Episode) -> tuple[Feedback, Summary]:
-    feedback, record, exact = game.end(position.world, unflatten(x, game.outer_set.center), episode)
+    plays = unflatten(x, game.outer_set.center), unflatten(position.inner.point, game.inner_set.center)
+    feedback, record, exact = game.end(position.world, *plays, episode)
     means = Linearisation(*(total / episode.length for total in position.sums))
     return feedback, Summary(position.loss / episode.length, x, feedback.gradient, means, exact or means, record)
 
@@ -112,6 +122,6 @@ def end_episode(
 ) -> tuple[State, State, Summary]:
     """Both learners' states for the next episode, and a summary of this one."""
     feedback, summary = _close(game, state.point, position, episode)
-    if outer.learner.uses_curvature:
+    if outer.learner.uses_curvature and feedback.quadratic is None:
         feedback = attrs.evolve(feedback, quadratic=_quadratic(game, state.point, position.inner.point, episode))
     return update(outer, state, feedback), restart(inner, position.inner), summary

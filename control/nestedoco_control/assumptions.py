@@ -12,7 +12,7 @@ from nestedoco.checks import InputError, count, number, real_array
 from nestedoco.tracing import Array, compiled, each
 from nestedoco_control.costs import QuadraticCost
 from nestedoco_control.linear import LinearProblem
-from nestedoco_control.linear_igpc import _as_disturbances, _plans
+from nestedoco_control.linear_igpc import as_disturbances, plans_in
 from nestedoco_control.schedules import as_plan
 from nestedoco_control.theory import SystemConstants, guarantee
 
@@ -150,7 +150,7 @@ def check_assumptions(
     """
     if not isinstance(problem, LinearProblem):
         raise InputError(f"check_assumptions needs a LinearProblem, not {problem!r:.80}")
-    disturbances, plans = _as_disturbances(disturbances, problem), _plans(plan_set, problem)
+    disturbances, plans = as_disturbances(disturbances, problem), plans_in(plan_set, problem)
     trials, horizon, memory = len(disturbances), problem.horizon, count(memory, "memory")
     if first_plan is not None:
         first_plan = as_plan(first_plan, "first_plan", horizon, problem.du)

@@ -66,7 +66,7 @@ class LinearProblem(Node):
             raise InputError("B is empty, so there is no action to choose")
         A, B = as_schedule(A, "A", (dx, dx)), as_schedule(B, "B", (dx, du))
         x0 = real_array(np.zeros(dx) if x0 is None else x0, "x0")
-        x0 = x0[:, None] if x0.ndim == 2 and x0.shape[1] == dx else vector_of(x0, "x0", dx)[None, None]
+        x0 = x0[:, None] if x0.size and x0.shape[1:] == (dx,) else vector_of(x0, "x0", dx)[None, None]
         given = None if gain is None else as_schedule(gain, "gain", (du, dx))
         self.__attrs_init__(A, B, cost, horizon, x0, np.zeros((1, 1, du, dx)) if given is None else given)
         self.check_trials(None)

@@ -144,7 +144,7 @@ class LinearGame(Game):
 
         return jax.lax.scan(backward, jnp.zeros(self.problem.dx), (steps, in_x, in_v), reverse=True)[1]
 
-    def end(self, world: _World, x: Array, episode: Episode) -> Ending:
+    def end(self, world: _World, x: Array, y: Array, episode: Episode) -> Ending:
         choices, steps = x + world.offsets, jnp.arange(self.problem.horizon)
         gradient = self._adjoint(world.states, choices, episode)
         in_M = jnp.einsum("tu,trx->rux", gradient, dac.windows(episode.data, self._memory))

@@ -62,7 +62,7 @@ class LinearResult:
         return self.run.status
 
 
-def _as_disturbances(value: Any, problem: LinearProblem) -> np.ndarray:
+def as_disturbances(value: Any, problem: LinearProblem) -> np.ndarray:
     disturbances = real_array(value, "disturbances")
     if disturbances.ndim == 2 and problem.dx == 1:
         disturbances = disturbances[..., None]
@@ -75,7 +75,7 @@ def _as_disturbances(value: Any, problem: LinearProblem) -> np.ndarray:
     return disturbances
 
 
-def _plans(plan_set: no.ConvexSet | None, problem: LinearProblem) -> no.ConvexSet:
+def plans_in(plan_set: no.ConvexSet | None, problem: LinearProblem) -> no.ConvexSet:
     T, du = problem.horizon, problem.du
     if plan_set is None:
         plan_set = no.Box(-np.inf, np.inf)
@@ -171,12 +171,12 @@ def igpc(
     """
     if not isinstance(problem, LinearProblem):
         raise InputError(f"igpc needs a LinearProblem, not {problem!r:.80}")
-    disturbances = _as_disturbances(disturbances, problem)
+    disturbances = as_disturbances(disturbances, problem)
     if lookback is None and plain:
         lookback = lookback_for(problem.horizon, problem.decay_rate)
     if lookback is not None and (lookback := count(lookback, "lookback")) >= problem.horizon:
         lookback = None
-    game = LinearGame(problem, _plans(plan_set, problem), _dacs(dac_set, memory, bound, problem), lookback)
+    game = LinearGame(problem, plans_in(plan_set, problem), _dacs(dac_set, memory, bound, problem), lookback)
     if outer is None:
         outer = no.GradientDescent() if plain else no.FollowTheLeader(recency=1)
     if inner is None:

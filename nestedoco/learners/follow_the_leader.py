@@ -73,7 +73,9 @@ class FollowTheLeader(Learner):
         damping = (1 - share) * past.damping
         damped = metric(model.curvature, damping * damping_weights(setting.domain)[0])
         normal = (share - 1) * past.model.slope  # the old leader's slope was balanced by the set's normal
-        step = newton_step(setting.domain, state.point, model.slope, damped, normal=normal, accuracy=1e-2)
+        # Each step makes up for the last one's error, so a long run can afford rough ones.
+        accuracy = jnp.minimum(1e-2, 1e-6 * rounds**2)
+        step = newton_step(setting.domain, state.point, model.slope, damped, normal=normal, accuracy=accuracy)
         # A game's structured curvatures may average only roughly. Where that understates the latest one, the
         # step is cut back to where it cannot overshoot.
         move = step.point - state.point
