@@ -49,6 +49,6 @@ def as_point(value: Tree, like: Tree, name: str = "the point") -> Tree:
         raise
     except (TypeError, ValueError):
         point = map_arrays(convert, value)
-    if structure != jax.tree.structure(point) or shapes(point) != shapes(like):
+    if jax.tree.flatten(shapes(point)) != jax.tree.flatten(shapes(like)):
         raise InputError(f"{name} has shape {shapes(point)}, but the set's points have shape {shapes(like)}")
     return point

@@ -84,5 +84,5 @@ def run_seeds(
             good = int(np.argmin(finite))
             next_plays, status = (summary.play[good], both[1].setting.start), diverged(good)
         kept, data_of_seed = take((summary, by_round), slice(good)), partial(_episodes, take(data, seed), good, rounds)
-        runs.append(collect(seeds_game, data_of_seed, *kept, next_plays, status))
+        runs.append(collect(seeds_game, data_of_seed, kept[0], kept[1], next_plays, status))
     return runs

@@ -106,6 +106,11 @@ def _in_mode(host: bool, function: Callable[..., R], args: Any, kwargs: Any) -> 
         _tracing.reset(tracing_token)
 
 
+def trace_only(function: Callable[..., R], *args: Any) -> R:
+    """Call a function inside a compilation of your own, with no fallback to the host."""
+    return _in_mode(False, function, args, {})
+
+
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a pure function of pytrees, or run it on the host if it cannot be traced.
 

@@ -1,21 +1,46 @@
 """Learning control from a few trials: plans are the outer iterates of a nested game, DAC matrices the inner."""
 
 from nestedoco_control.assumptions import Assumptions, check_assumptions
+from nestedoco_control.controller import Controller
 from nestedoco_control.costs import QuadraticCost
+from nestedoco_control.integrators import euler, rk4
+from nestedoco_control.learning import Result, learn
 from nestedoco_control.linear import LinearProblem
 from nestedoco_control.linear_igpc import LinearResult, igpc
+from nestedoco_control.methods.ilc import IGPC, ILC
+from nestedoco_control.methods.ilqg import ILQG, Oracle
+from nestedoco_control.methods.policy_search import PolicySearch
+from nestedoco_control.planning import Plan, ilqr
+from nestedoco_control.plants import Simulator
+from nestedoco_control.problem import Problem
 from nestedoco_control.rates import regret_rates
 from nestedoco_control.theory import Guarantee, SystemConstants, guarantee
+from nestedoco_control.trajectory import Policy
 
 __all__ = [
+    "IGPC",
+    "ILC",
+    "ILQG",
     "Assumptions",
+    "Controller",
     "Guarantee",
     "LinearProblem",
     "LinearResult",
+    "Oracle",
+    "Plan",
+    "Policy",
+    "PolicySearch",
+    "Problem",
     "QuadraticCost",
+    "Result",
+    "Simulator",
     "SystemConstants",
     "check_assumptions",
+    "euler",
     "guarantee",
     "igpc",
+    "ilqr",
+    "learn",
     "regret_rates",
+    "rk4",
 ]

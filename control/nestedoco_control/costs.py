@@ -63,7 +63,7 @@ class QuadraticCost(Node):
         return jnp.sum(error * linalg.matvec(Q, error)) + jnp.sum(effort * linalg.matvec(R, effort))
 
 
-def _takes(function: Callable[..., Any], arguments: int) -> bool:
+def takes(function: Callable[..., Any], arguments: int) -> bool:
     try:
         inspect.signature(function).bind(*range(arguments))
     except TypeError:
@@ -73,7 +73,7 @@ def _takes(function: Callable[..., Any], arguments: int) -> bool:
 
 def stage_cost(cost: Callable[..., Array], x: Array, u: Array, t: Array, trial: Array = 0) -> Array:
     """Evaluate c(x, u, t), or c(x, u, t, trial) for a cost that needs the trial's number."""
-    by_trial = isinstance(cost, QuadraticCost) or not _takes(cost, 3)
+    by_trial = isinstance(cost, QuadraticCost) or not takes(cost, 3)
     return jnp.asarray(cost(x, u, t, trial) if by_trial else cost(x, u, t), float).reshape(())
 
 
@@ -103,8 +103,8 @@ def check_cost(cost: Any, dx: int, du: int, horizon: int, trials: int | None = N
         for name in ("Q", "R", "x_ref", "u_ref"):
             check_extent(getattr(cost, name), name, trials, horizon)
         return
-    if not callable(cost) or not (_takes(cost, 3) or _takes(cost, 4)):
+    if not callable(cost) or not (takes(cost, 3) or takes(cost, 4)):
         raise InputError(f"the cost must be a function c(x, u, t) or a QuadraticCost, not {cost!r:.80}")
-    arguments = [np.zeros(dx), np.zeros(du), np.int64(0)] + ([] if _takes(cost, 3) else [np.int64(0)])
+    arguments = [np.zeros(dx), np.zeros(du), np.int64(0)] + ([] if takes(cost, 3) else [np.int64(0)])
     if np.prod(shape := traced_shape(cost, "the cost", *arguments)) != 1:
         raise InputError(f"the cost must be a scalar, but has shape {shape}: sum its terms")

@@ -5,21 +5,12 @@ from collections.abc import Callable
 import attrs
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from nestedoco.curvature import Curvature, Diagonal, Quadratic
 from nestedoco.games import Ending, Episode, LossGame
 from nestedoco.learners.base import Feedback
 from nestedoco.points import flatten
-from nestedoco.sets.box import Box
 from nestedoco.tracing import Array, Node, Tree
-
-
-def space_of(parameters: Tree) -> Box:
-    """The whole space of pytrees like this one."""
-    return Box(
-        *(jax.tree.map(lambda leaf, e=edge: np.full(np.shape(leaf), e), parameters) for edge in (-np.inf, np.inf))
-    )
 
 
 @attrs.frozen(eq=False)

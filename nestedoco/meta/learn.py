@@ -13,7 +13,7 @@ from nestedoco.learners.follow_the_leader import FollowTheLeader
 from nestedoco.learners.follow_the_regularised_leader import FollowTheRegularisedLeader
 from nestedoco.learners.gradient_descent import GradientDescent
 from nestedoco.loop import DivergedError, NestedLoop
-from nestedoco.meta.game import AveragingGame, MetaGame, Shifted, space_of
+from nestedoco.meta.game import AveragingGame, MetaGame, Shifted
 from nestedoco.meta.losses import LinearLoss, SquaredLoss
 from nestedoco.meta.model import Loss, MetaModel, as_task, weighted
 from nestedoco.meta.ridge import RidgeEnsemble, RidgeGame
@@ -21,6 +21,7 @@ from nestedoco.meta.spread import LearnedSpread
 from nestedoco.points import as_point, flatten, unflatten
 from nestedoco.progress import track
 from nestedoco.results import FINISHED, stopped
+from nestedoco.sets.box import space_of
 from nestedoco.status import Status
 from nestedoco.tracing import Tree, float64
 

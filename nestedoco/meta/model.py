@@ -15,11 +15,12 @@ from nestedoco.learners.base import Learner, State
 from nestedoco.learners.follow_the_regularised_leader import FollowTheRegularisedLeader
 from nestedoco.learners.gradient_descent import GradientDescent
 from nestedoco.loop import NestedLoop
-from nestedoco.meta.game import MetaGame, Shifted, space_of
+from nestedoco.meta.game import MetaGame, Shifted
 from nestedoco.meta.losses import LinearLoss, LogisticLoss, SquaredLoss
 from nestedoco.meta.ridge import RidgeEnsemble, RidgeGame
 from nestedoco.meta.spread import LearnedSpread
 from nestedoco.points import flatten, unflatten
+from nestedoco.sets.box import space_of
 from nestedoco.tracing import Array, Tree, float64
 
 Loss = Callable[[Tree, Tree], Array]
@@ -141,7 +142,7 @@ class MetaModel:
         blank = NestedLoop(model._game(), GradientDescent(0), model._learner).inner_state
         numbers = [arrays[f"learner_{k}"] for k in range(len(arrays))]
         learner, state = jax.tree.unflatten(jax.tree.structure((known, blank)), numbers)
-        return attrs.evolve(model, learner=learner or inner, state=state)
+        return attrs.evolve(model, learner=learner or model._learner, state=state)
 
 
 _LEARNERS: dict[str, Learner] = {

@@ -7,11 +7,12 @@ from nestedoco.comparator import solve
 from nestedoco.episodes import pad, padded_size
 from nestedoco.games import Episode, LossGame
 from nestedoco.learners.base import Setting
-from nestedoco.meta.game import Shifted, space_of
+from nestedoco.meta.game import Shifted
 from nestedoco.meta.learn import MetaResult
 from nestedoco.meta.spread import LearnedSpread
 from nestedoco.points import flatten, flatten_rows, unflatten
 from nestedoco.sets.ball import Ball
+from nestedoco.sets.box import space_of
 from nestedoco.status import Status
 from nestedoco.tracing import Tree, stack
 

@@ -66,3 +66,8 @@ class Box(ConvexSet):
 def _middle(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     bounded = np.isfinite(lower) & np.isfinite(upper)
     return np.clip(np.where(bounded, lower, 0) / 2 + np.where(bounded, upper, 0) / 2, lower, upper)
+
+
+def space_of(point: Tree) -> Box:
+    """The whole space of pytrees like this one."""
+    return Box(*(jax.tree.map(lambda leaf, e=edge: np.full(np.shape(leaf), e), point) for edge in (-np.inf, np.inf)))

@@ -57,7 +57,8 @@ def execute(arguments: argparse.Namespace) -> Report:
     order, lengths = np.concatenate(list(table.rows_by_task.values())), list(map(len, table.rows_by_task.values()))
     origin, scored = table.targets[order[0]], order[1:]
     tasks = [(table.features[rows], table.targets[rows] - origin) for rows in table.rows_by_task.values()]
-    predictions, status = {}, None
+    predictions: dict[str, np.ndarray] = {}
+    status = None
     for method in METHODS:
         result = no.meta_ridge(tasks, method=method)
         if result.status.code == "interrupted" and predictions:

@@ -1,10 +1,13 @@
 """The double integrator under three disturbances."""
 
+import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.checks import InputError
+from nestedoco.tracing import Array
 from nestedoco_control.costs import QuadraticCost
 from nestedoco_control.linear import LinearProblem
+from nestedoco_control.problem import Problem
 
 A = np.array([[1.0, 1.0], [0.0, 1.0]])
 B = np.array([[0.0], [1.0]])
@@ -32,3 +35,12 @@ def disturbances(kind: str, trials: int = 30, seed: int = 0) -> np.ndarray:
     else:
         raise InputError(f"the disturbance must be one of {', '.join(DISTURBANCES)}, not {kind!r}")
     return 0.5 * levels[..., None] * np.ones((HORIZON, 2))
+
+
+def dynamics(x: Array, u: Array, t: Array) -> Array:
+    return jnp.stack([x[0] + x[1], x[1] + u[0]])
+
+
+def general_problem() -> Problem:
+    """The same task, for the methods that do not know it to be linear."""
+    return Problem(dynamics, QuadraticCost(np.eye(2), 1), [0, 0], HORIZON)

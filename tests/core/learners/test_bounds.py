@@ -28,6 +28,7 @@ def name(value):
         no.GradientDescent(),
         no.AdaGrad(),
         no.FollowTheRegularisedLeader(),
+        no.FollowTheRegularisedLeader(scale=0.5),
         no.OptimisticGradientDescent(),
         no.CoinBetting(),
         no.Ader(),

@@ -1,0 +1,107 @@
+"""Run a learning method on a plant for some trials."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+
+from nestedoco.checks import InputError, count
+from nestedoco.progress import track
+from nestedoco.status import Status
+from nestedoco.tracing import Tree, float64, stack
+from nestedoco_control.controller import Controller
+from nestedoco_control.methods.base import Method
+from nestedoco_control.plants import Machine, Simulator, as_machine
+from nestedoco_control.problem import Problem
+
+
+@attrs.frozen(eq=False)
+class Result:
+    """The real trials of a learning method. Every rollout on the plant is one of them.
+
+    Attributes:
+        costs: Each trial's mean stage cost J, (trials,). It is infinite for a trial that diverged or ended early.
+        states: As measured, (trials, T + 1, dx).
+        actions: As applied, (trials, T, du).
+        steps: How many steps of each trial were completed, (trials,). Past them, its arrays repeat their last row.
+        controller: The controller, ready for more trials.
+        status: "converged", "finished", "interrupted", or "failed" if the last trial has no finite cost.
+    """
+
+    costs: np.ndarray
+    states: np.ndarray
+    actions: np.ndarray
+    steps: np.ndarray
+    controller: Controller = attrs.field(repr=False)
+    status: Status
+
+    @property
+    def policy(self) -> Tree:
+        """The base policy for the next trial."""
+        return self.controller.policy
+
+
+def _is_measurement(state: Any) -> bool:
+    try:
+        return state is not None and bool(np.isfinite(np.asarray(state, float)).all())
+    except (TypeError, ValueError):
+        raise InputError(f"the plant returned {state!r:.80}, which is not a state") from None
+
+
+def _drive(controller: Controller, machine: Machine) -> None:
+    controller.begin_trial()
+    state = machine.reset()
+    state = controller.problem.x0 if state is None else state
+    for _ in range(controller.problem.horizon):
+        if not _is_measurement(state := machine.step(controller.act(state))):
+            state = None
+            break
+    controller.end_trial(state, failed=state is None)
+
+
+def _status(controller: Controller, costs: np.ndarray) -> Status:
+    failed = np.flatnonzero(np.isinf(costs)) + 1
+    note = f" These trials diverged or ended early: {', '.join(map(str, failed))}." if failed.size else ""
+    if np.isinf(costs[-1]):
+        return Status(
+            False, "failed", f"The last trial failed.{note} Check the plant, set limits, or improve the model."
+        )
+    if controller.converged:
+        return Status(True, "converged", f"Learning has converged: more trials are unlikely to help.{note}")
+    return Status(True, "finished", f"All trials were run.{note}")
+
+
+@float64
+def learn(
+    problem: Problem, plant: Any, trials: int = 10, method: str | Method = "adaptive", *, progress: bool | None = None
+) -> Result:
+    """Learn to control a plant from a few trials, given a rough model of it.
+
+    Args:
+        problem: The task and its model.
+        plant: Any function g(x, u, t) → the next state, which is called once per real step with NumPy arrays; or
+            an object with `reset()` and `step(u)`, which both return the measured state; or a `Simulator`. A state
+            that is not finite, or None from `step`, ends that trial.
+        trials: How many to run. An interruption keeps the finished ones.
+        method: "adaptive", "igpc", "ilc" or "ilqg"; or a method object, for its options.
+        progress: Whether a long run shows a progress bar. By default it does on a terminal.
+    """
+    trials, controller, records = count(trials, "trials"), Controller(problem, method), []
+    if isinstance(plant, Simulator):
+        plant.check(problem, trials)
+    else:
+        plant = as_machine(plant, problem)
+    try:
+        for _ in track(range(trials), "trials", progress):
+            if isinstance(plant, Simulator):
+                controller.simulate_trial(plant)
+            else:
+                _drive(controller, plant)
+            records.append(controller.last_trial)
+        status = _status(controller, np.array(controller.costs))
+    except KeyboardInterrupt:
+        if not records:
+            raise
+        status = Status(False, "interrupted", f"Interrupted after {len(records)} of {trials} trials.")
+    states, actions, steps, costs = stack(records)
+    return Result(costs, states, actions, steps, controller, status)

@@ -1,0 +1,1 @@
+"""Learning methods: what each does between trials."""

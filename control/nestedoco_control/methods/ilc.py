@@ -1,0 +1,144 @@
+"""ILC and iGPC: after each trial, an LQ step with the model's Jacobians along the real trajectory."""
+
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+
+from nestedoco.checks import InputError, number
+from nestedoco.tracing import Array
+from nestedoco_control import gpc
+from nestedoco_control.methods.base import (
+    Method,
+    Planner,
+    Seat,
+    blank_trial,
+    first_course,
+    lq_step,
+    plain_course,
+    plan_on,
+)
+from nestedoco_control.problem import Problem
+from nestedoco_control.trajectory import Policy
+from nestedoco_control.trial_game import Course, Trial
+
+_GROWTH = 1.1
+_MOST_FAILURES = 10
+_SAME = 1e-6  # trials whose costs differ by less than this share count as equal
+
+
+class _Memory(NamedTuple):
+    best: Trial
+    step: Array  # α of the last accepted trial
+    failures: Array  # since then
+    last: Trial
+    repeating: Array  # whether the trial under way repeats the best one
+    noise: Array  # the typical difference in J between repeats; negative until it is measured
+
+
+@attrs.frozen(eq=False)
+class _LineSearch(Planner):
+    """Tries α·1.1^(1 − j²) after j failures, and keeps the first α that lowers the cost.
+
+    That rule, the paper's, never beats one lucky trial. So when two failures in a row differ too much for their
+    similar steps, the best trial is repeated. If it comes out differently, comparisons allow for that noise.
+    """
+
+    problem: Problem
+    first_step: Array
+    with_gpc: Array
+
+    def first_memory(self, course: Course) -> _Memory:
+        blank = blank_trial(self.problem)
+        return _Memory(blank, self.first_step, np.int64(0), blank, np.False_, np.float64(-1))
+
+    def has_converged(self, memory: _Memory) -> bool:
+        return bool(memory.failures >= _MOST_FAILURES)
+
+    def _share(self, memory: _Memory) -> float:
+        if memory.repeating or memory.failures >= _MOST_FAILURES:
+            return 0.0
+        return min(1.0, memory.step * _GROWTH ** (1.0 - memory.failures**2))
+
+    def _judge(self, memory: _Memory, trial: Trial) -> _Memory:
+        best, margin = memory.best, 2 * max(memory.noise, 0.0)
+        if np.isinf(best.cost):
+            return memory._replace(best=trial)
+        if memory.repeating and np.isfinite(trial.cost):
+            change = abs(trial.cost - best.cost)
+            if memory.noise < 0 and change <= _SAME * abs(best.cost):
+                return memory._replace(repeating=np.False_, noise=np.float64(0))
+            noise = max(change, (change + memory.noise) / 2)
+            return memory._replace(best=trial, failures=np.int64(0), repeating=np.False_, noise=noise)
+        if trial.cost < best.cost + margin:
+            # A step grows only on a gain that noise cannot explain.
+            share = self._share(memory) if trial.cost < best.cost - margin else min(self._share(memory), memory.step)
+            return memory._replace(best=trial, step=np.float64(share or memory.step), failures=np.int64(0))
+        failures = min(memory.failures + 1, _MOST_FAILURES)
+        doubt = failures >= 2 and memory.noise != 0 and (memory.noise > 0 or _erratic(best, memory.last, trial))
+        return memory._replace(
+            failures=np.int64(failures), last=trial, repeating=np.bool(doubt and not memory.repeating)
+        )
+
+    def replan(self, course: Course, memory: _Memory, trial: Trial) -> tuple[Course, _Memory]:
+        memory = self._judge(memory, trial)
+        best = memory.best
+        if np.isinf(best.cost):  # there is no whole trial to step from
+            return course, memory
+        local, better = lq_step(self.problem, best.states, best.actions)
+        policy = Policy(best.states[:-1], best.actions + self._share(memory) * better.steps, better.gains)
+        tables = gpc.tables(local, better, best.cost, self.with_gpc)
+        return plain_course(self.problem, policy, np.nan_to_num(-local.defects), tables), memory
+
+
+def _erratic(best: Trial, one: Trial, other: Trial) -> bool:
+    """Whether two trials strayed from the best in different ways, judged early, before chaos could do that."""
+    early = slice(0, len(best.actions) // 10 + 2)
+    first, second = (trial.states[early] - best.states[early] for trial in (one, other))
+    scale = np.maximum(np.abs(first).max(axis=0), np.abs(second).max(axis=0)) + 1e-300
+    first, second = (first / scale).ravel(), (second / scale).ravel()
+    # The second step was the shorter, so it should have strayed the same way, and less far.
+    return bool(
+        first @ second < 0.95 * np.linalg.norm(first) * np.linalg.norm(second) or second @ second > first @ first
+    )
+
+
+def _as_step(value: Any) -> Array:
+    if (step := number(value, "step", positive=True)) > 1:
+        raise InputError(f"step is a share of the LQ step, so it must be at most 1, not {step:g}")
+    return step
+
+
+def _seat(problem: Problem, step: Array, with_gpc: bool) -> Seat:
+    planner = _LineSearch(problem, step, np.bool(with_gpc))
+    return planner.seat(problem, first_course(problem, plan_on(problem), with_gpc))
+
+
+@attrs.frozen(eq=False)
+class ILC(Method):
+    """Iterative learning control, with the paper's line search. Every trial of that search counts.
+
+    Args:
+        step: α, the share of the LQ step that the search starts from.
+    """
+
+    step: Array = attrs.field(default=0.2, converter=_as_step)
+
+    def seat(self, problem: Problem) -> Seat:
+        return _seat(problem, self.step, with_gpc=False)
+
+
+@attrs.frozen(eq=False)
+class IGPC(Method):
+    """ILC with GPC in every trial, which answers whatever differs from the best trial's disturbances.
+
+    No regret bound covers it: the dynamics are not linear, and the disturbances depend on the actions.
+
+    Args:
+        step: α, the share of the LQ step that the search starts from. GPC makes long steps safer than in ILC.
+    """
+
+    step: Array = attrs.field(default=0.7, converter=_as_step)
+
+    def seat(self, problem: Problem) -> Seat:
+        return _seat(problem, self.step, with_gpc=True)
