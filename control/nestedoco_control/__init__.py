@@ -14,6 +14,7 @@ from nestedoco_control.planning import Plan, ilqr
 from nestedoco_control.plants import Simulator
 from nestedoco_control.problem import Problem
 from nestedoco_control.rates import regret_rates
+from nestedoco_control.systems.catalogue import System, system
 from nestedoco_control.theory import Guarantee, SystemConstants, guarantee
 from nestedoco_control.trajectory import Policy
 
@@ -34,6 +35,7 @@ __all__ = [
     "QuadraticCost",
     "Result",
     "Simulator",
+    "System",
     "SystemConstants",
     "check_assumptions",
     "euler",
@@ -43,4 +45,5 @@ __all__ = [
     "learn",
     "regret_rates",
     "rk4",
+    "system",
 ]

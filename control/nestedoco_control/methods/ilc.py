@@ -138,7 +138,7 @@ class IGPC(Method):
         step: α, the share of the LQ step that the search starts from. GPC makes long steps safer than in ILC.
     """
 
-    step: Array = attrs.field(default=0.7, converter=_as_step)
+    step: Array = attrs.field(default=0.55, converter=_as_step)
 
     def seat(self, problem: Problem) -> Seat:
         return _seat(problem, self.step, with_gpc=True)
