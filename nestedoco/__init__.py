@@ -38,6 +38,9 @@ from nestedoco.sets.simplex import Simplex
 from nestedoco.sets.spectral import SpectralBall
 from nestedoco.sets.whole_space import WholeSpace
 from nestedoco.status import Status
+from nestedoco.sweeps.figure import plot_sweep
+from nestedoco.sweeps.run import sweep
+from nestedoco.sweeps.table import Sweep
 from nestedoco.xla import tune_xla
 
 __all__ = [
@@ -84,6 +87,7 @@ __all__ = [
     "SquaredLoss",
     "State",
     "Status",
+    "Sweep",
     "TaskRegret",
     "WholeSpace",
     "adversaries",
@@ -93,9 +97,11 @@ __all__ = [
     "planning_regret",
     "plot_rates",
     "plot_regret",
+    "plot_sweep",
     "regret_rate",
     "run",
     "run_seeds",
+    "sweep",
     "task_regret",
     "tune_xla",
 ]

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import NoReturn
 
 from nestedoco import DivergedError, InputError
-from nestedoco_cli.commands import compare, demo, meta, rates, run
+from nestedoco_cli.commands import compare, demo, meta, rates, run, sweep
 from nestedoco_cli.output import to_json
 from nestedoco_cli.startup import prepare_jax
 
-_COMMANDS = {"demo": demo, "run": run, "rates": rates, "meta": meta, "compare": compare}
+_COMMANDS = {"demo": demo, "run": run, "rates": rates, "meta": meta, "compare": compare, "sweep": sweep}
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
 

@@ -14,6 +14,7 @@ from nestedoco_control.planning import Plan, ilqr
 from nestedoco_control.plants import Simulator
 from nestedoco_control.problem import Problem
 from nestedoco_control.rates import regret_rates
+from nestedoco_control.sweeps import sweep
 from nestedoco_control.systems.catalogue import System, system
 from nestedoco_control.theory import Guarantee, SystemConstants, guarantee
 from nestedoco_control.trajectory import Policy
@@ -45,5 +46,6 @@ __all__ = [
     "learn",
     "regret_rates",
     "rk4",
+    "sweep",
     "system",
 ]

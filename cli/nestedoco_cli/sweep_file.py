@@ -1,0 +1,117 @@
+"""Read a sweep file."""
+
+import functools
+import inspect
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+import nestedoco as no
+from nestedoco_cli.documents import Section, read_toml
+from nestedoco_cli.problem_file import LinearStudy, read_linear_study
+from nestedoco_cli.text import suggest
+from nestedoco_control.scenarios import NOISES
+from nestedoco_control.sweeps import MAX_TRIALS, method_classes, options_of
+from nestedoco_control.systems.catalogue import CATALOGUE
+
+
+@attrs.frozen(eq=False)
+class SweepFile:
+    """The arguments that a file gives `nestedoco_control.sweep`, and the files that they came from."""
+
+    arguments: dict[str, Any]
+    sources: tuple[Path, ...]
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _blocks(file: Section, key: str) -> list[Section]:
+    blocks = _listed(file.raw(key, []))
+    if not all(isinstance(block, dict) for block in blocks):
+        raise file.error(key, f"must be a section, headed [[{key}]]")
+    return [Section(file.path, block, f"{key} {number}") for number, block in enumerate(blocks, 1)]
+
+
+def _plain(name: str) -> str:
+    return "".join(filter(str.isalnum, name.casefold()))
+
+
+def _choice(section: Section, key: str, choices: Collection[str], kind: str) -> str:
+    """The name that is meant, whatever its letter case and its separators."""
+    word, known = section.text(key), {_plain(choice): choice for choice in choices}
+    if _plain(word) not in known:
+        raise section.error(key, f"{word!r:.60} is not known. {suggest(word, list(choices), kind)}")
+    return known[_plain(word)]
+
+
+def _values(section: Section, key: str) -> list[Any]:
+    """The values to sweep for a key."""
+    if not (values := _listed(section.raw(key))):
+        raise section.error(key, "is an empty list, so there is nothing to sweep")
+    return [value.strip() if isinstance(value, str) else value for value in values]
+
+
+def _problem(block: Section, read_study: Callable[[Path], LinearStudy]) -> tuple[dict[str, Any], tuple[Path, ...]]:
+    block.allow("system", "mismatch", "file", "name", *NOISES)
+    if ("system" in block) == ("file" in block):
+        raise block.error("needs", "either system or file")
+    entry: dict[str, Any] = {key: _values(block, key) for key in ("mismatch", *NOISES) if key in block}
+    for key in entry.keys() & NOISES:
+        if not all(type(number) in (int, float) for level in entry[key] for number in _listed(level)):
+            raise block.error(key, f"must hold only numbers, not {block.raw(key)!r:.60}")
+    if "system" in block:
+        system = _choice(block, "system", CATALOGUE, "systems")
+        return {"name": block.text("name", system), "system": system, **entry}, ()
+    if "mismatch" in block:
+        raise block.error("mismatch", "is for a built-in system, not for a file")
+    study = read_study(path := block.file("file"))
+    own = {"problem": study.problem, "disturbances": study.disturbances, "options": study.options}
+    return {"name": block.text("name", path.stem), **own, **entry}, study.sources
+
+
+def _learner(block: Section, key: str, value: Any) -> no.Learner:
+    """From its name, or from a table of its name and options."""
+    public = {name: getattr(no, name) for name in no.__all__}
+    classes = {
+        name: cls
+        for name, cls in public.items()
+        if inspect.isclass(cls) and issubclass(cls, no.Learner) and not inspect.isabstract(cls)
+    }
+    table = Section(block.path, value if isinstance(value, dict) else {"name": value}, f"method.{key}")
+    cls = classes[_choice(table, "name", classes, "learners")]
+    table.allow("name", *options_of(cls))
+    try:
+        return cls(**{option: table.raw(option) for option in options_of(cls) if option in table})
+    except (TypeError, ValueError, OverflowError) as error:
+        raise block.error(key, f"cannot be used: {error}") from None
+
+
+def _method(block: Section) -> dict[str, Any]:
+    classes = method_classes()
+    if "name" not in block:  # it may be misspelt
+        block.allow("name", *(option for cls in classes.values() for option in options_of(cls)))
+    name = _choice(block, "name", classes, "methods")
+    fields = options_of(classes[name])
+    block.allow("name", *fields)
+    entry: dict[str, Any] = {key: _values(block, key) for key in fields if key in block}
+    for key in entry:
+        if "Learner" in str(fields[key].type):
+            entry[key] = [_learner(block, key, value) for value in entry[key]]
+    return {"name": name, **entry}
+
+
+def read_sweep(path: Path) -> SweepFile:
+    file = read_toml(path)
+    file.allow("trials", "seeds", "problem", "method")
+    trials = file.whole("trials", None, least=1, most=MAX_TRIALS)
+    seeds = file.raw("seeds") if isinstance(file.raw("seeds", 1), list) else file.whole("seeds", 1, least=1)
+    methods, read_study = [_method(block) for block in _blocks(file, "method")], functools.cache(read_linear_study)
+    if not (problems := [_problem(block, read_study) for block in _blocks(file, "problem")]):
+        raise no.InputError(f"{path}: the section [[problem]] is missing")
+    arguments = {"problems": [entry for entry, _ in problems], "trials": trials, "seeds": seeds}
+    sources = (path, *(source for _, sources in problems for source in sources))
+    return SweepFile({**arguments, "methods": methods} if methods else arguments, sources)
