@@ -24,7 +24,10 @@ class _Integrator(Node):
 
         def substep(k: Array, x: Array) -> Array:
             def slope(at: Array, share: float) -> Array:
-                return jnp.asarray(self.rate(at, u, t * self.dt + (k + share) * h)).reshape(x.shape)
+                rate = jnp.asarray(self.rate(at, u, t * self.dt + (k + share) * h))
+                if rate.size != x.size:
+                    raise InputError(f"the dynamics give ẋ of shape {rate.shape}, but the state has shape {x.shape}")
+                return rate.reshape(x.shape)
 
             first = slope(x, 0)
             if not self.fourth_order:

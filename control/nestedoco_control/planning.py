@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import attrs
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import InputError, count, number
+from nestedoco.checks import InputError, count, number, real_array
 from nestedoco.status import Status
-from nestedoco.tracing import Array, Node, compiled, select
+from nestedoco.tracing import Array, Node, compiled, select, trace_only
 from nestedoco_control.lq import improve, linearise
 from nestedoco_control.problem import Problem
-from nestedoco_control.trajectory import Policy, Trajectory, open_loop, rollout
+from nestedoco_control.trajectory import Policy, Trajectory, rollout
 
 _RUNNING, _CONVERGED, _ITERATION_LIMIT, _STALLED, _NOT_FINITE = range(5)
 _STATUSES = {
@@ -95,9 +96,8 @@ def _starting_path(problem: Problem, start: Policy) -> Trajectory:
 
 
 @compiled
-def solve(problem: Problem, start: Policy | None, max_iterations: Array, tolerance: Array) -> Plan:
-    """iLQR from a policy, or from the problem's own first guess."""
-    start = open_loop(problem, problem.u_init) if start is None else start
+def solve(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array) -> Plan:
+    """iLQR from a policy."""
     first = _starting_path(problem, start)
     tolerance = jnp.maximum(tolerance, 10 * jnp.finfo(first.cost.dtype).eps)
 
@@ -136,6 +136,27 @@ def solve(problem: Problem, start: Policy | None, max_iterations: Array, toleran
     return Plan(end.path.cost, end.path.states, end.path.actions, end.gains, end.iterations, end.code)
 
 
+def _as_start(start: Policy | None, problem: Problem) -> Policy:
+    """The first guess is made a policy too, so that warm and cold starts share one compilation."""
+    T, du, dx = problem.horizon, problem.du, problem.dx
+    if start is None:
+        return Policy(np.zeros((T, dx)), problem.u_init, np.zeros((T, du, dx)))
+    wanted = [(T, dx), (T, du), (T, du, dx)]
+    if not isinstance(start, Policy) or [np.shape(part) for part in attrs.astuple(start)] != wanted:
+        raise InputError(
+            "start must be a Policy, such as another plan's, whose states, actions and gains have the shapes "
+            + ", ".join(map(str, wanted))
+        )
+    return Policy(*(p if isinstance(p, jax.core.Tracer) else real_array(p, "start") for p in attrs.astuple(start)))
+
+
+def _is_transformed() -> bool:
+    """Whether the caller is inside `jit` or `vmap`. The arguments cannot tell: a model may close over a tracer."""
+    here = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != jax.extend.core.get_opaque_trace_state()
+
+
 def ilqr(
     problem: Problem, *, start: Policy | None = None, max_iterations: int = 1000, tolerance: float = 1e-10
 ) -> Plan:
@@ -151,8 +172,6 @@ def ilqr(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"ilqr needs a Problem, not {problem!r:.80}")
-    wanted = problem.horizon, problem.du, problem.dx
-    if start is not None and not (isinstance(start, Policy) and start.gains.shape == wanted):
-        raise InputError(f"start must be a Policy with gains of shape {wanted}, such as another plan's policy")
     limit = np.int32(count(max_iterations, "max_iterations"))
-    return solve(problem, start, limit, number(tolerance, "tolerance"))
+    arguments = problem, _as_start(start, problem), limit, number(tolerance, "tolerance")
+    return trace_only(solve, *arguments) if _is_transformed() else solve(*arguments)

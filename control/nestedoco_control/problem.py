@@ -20,14 +20,32 @@ def _is_traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def _as_pair(limits: Any) -> tuple[Any, Any] | None:
+    if limits is None:
+        return None
+    try:
+        low, high = limits
+    except (TypeError, ValueError):
+        raise InputError(f"limits must be a pair (low, high), not {limits!r:.80}") from None
+    return (jnp.asarray(low, float), jnp.asarray(high, float)) if _is_traced((low, high)) else (low, high)
+
+
+def _varies_by_trial(cost: Any) -> bool:
+    if isinstance(cost, QuadraticCost):
+        return any(len(schedule) > 1 for schedule in (cost.Q, cost.R, cost.x_ref, cost.u_ref))
+    return not takes(cost, 3)
+
+
 def _action_size(u_init: Any, limits: Any, cost: Any, horizon: int) -> int:
     if isinstance(cost, QuadraticCost):
         return cost.R.shape[-1]
     if u_init is None:
         if limits is None:
             raise InputError("the number of actions is not known: give u_init, of shape (du,) or (T, du)")
-        return max(np.size(edge) for edge in limits)
+        return max(1, *(np.size(edge) for edge in limits))
     shape = jnp.shape(jnp.asarray(u_init)) if _is_traced(u_init) else real_array(u_init, "u_init").shape
+    if 0 in shape:
+        raise InputError("u_init is empty")
     is_column = len(shape) == 2 and shape[1] == 1 and shape[0] != horizon
     return 1 if not shape else shape[0] if is_column else shape[-1]
 
@@ -35,8 +53,6 @@ def _action_size(u_init: Any, limits: Any, cost: Any, horizon: int) -> int:
 def _as_limits(limits: Any, du: int) -> tuple[Array, Array] | None:
     if limits is None:
         return None
-    if not hasattr(limits, "__len__") or len(limits) != 2:
-        raise InputError(f"limits must be a pair (low, high), not {limits!r:.80}")
     if _is_traced(limits):
         return jnp.broadcast_to(limits[0], du), jnp.broadcast_to(limits[1], du)
     low, high = (real_array(edge, "limits", infinite=True).ravel() for edge in limits)
@@ -82,7 +98,7 @@ class Problem(Node):
         limits: Any = None,
         terminal_cost: Callable[[Array], Array] | None = None,
     ) -> None:
-        horizon = count(horizon, "horizon")
+        horizon, limits = count(horizon, "horizon"), _as_pair(limits)
         x0 = jnp.ravel(jnp.asarray(x0, float)) if _is_traced(x0) else vector_of(x0, "x0")
         dx, du = len(x0), _action_size(u_init, limits, cost, horizon)
         if _is_traced(u_init):
@@ -95,8 +111,13 @@ class Problem(Node):
         if np.prod(shape) != dx or dx not in (1, *shape):
             raise InputError(f"the model returns shape {shape}, but the state x0 has shape ({dx},)")
         check_cost(cost, dx, du, horizon)
-        if terminal_cost is not None and np.prod(traced_shape(terminal_cost, "terminal_cost", np.zeros(dx))) != 1:
-            raise InputError("terminal_cost must be a scalar: sum its terms")
+        if _varies_by_trial(cost):
+            raise InputError("the cost of a Problem must be the same in every trial: it may depend on x, u and t only")
+        if terminal_cost is not None:
+            if not callable(terminal_cost) or not takes(terminal_cost, 1):
+                raise InputError(f"terminal_cost must be a function of the last state, not {terminal_cost!r:.80}")
+            if np.prod(traced_shape(terminal_cost, "terminal_cost", np.zeros(dx))) != 1:
+                raise InputError("terminal_cost must be a scalar: sum its terms")
         self.__attrs_init__(model, cost, x0, horizon, u_init, _as_limits(limits, du), terminal_cost)
 
     @property
