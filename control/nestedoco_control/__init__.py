@@ -3,13 +3,17 @@
 from nestedoco_control.assumptions import Assumptions, check_assumptions
 from nestedoco_control.controller import Controller
 from nestedoco_control.costs import QuadraticCost
+from nestedoco_control.environments import Environment
 from nestedoco_control.integrators import euler, rk4
 from nestedoco_control.learning import Result, learn
 from nestedoco_control.linear import LinearProblem
 from nestedoco_control.linear_igpc import LinearResult, igpc
+from nestedoco_control.linear_model import LinearModel
 from nestedoco_control.methods.ilc import IGPC, ILC
 from nestedoco_control.methods.ilqg import ILQG, Oracle
+from nestedoco_control.methods.norm_optimal import NormOptimalILC
 from nestedoco_control.methods.policy_search import PolicySearch
+from nestedoco_control.outputs import output_problem
 from nestedoco_control.planning import Plan, ilqr
 from nestedoco_control.plants import Simulator
 from nestedoco_control.problem import Problem
@@ -25,9 +29,12 @@ __all__ = [
     "ILQG",
     "Assumptions",
     "Controller",
+    "Environment",
     "Guarantee",
+    "LinearModel",
     "LinearProblem",
     "LinearResult",
+    "NormOptimalILC",
     "Oracle",
     "Plan",
     "Policy",
@@ -44,6 +51,7 @@ __all__ = [
     "igpc",
     "ilqr",
     "learn",
+    "output_problem",
     "regret_rates",
     "rk4",
     "sweep",

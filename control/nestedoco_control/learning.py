@@ -5,13 +5,14 @@ from typing import Any
 import attrs
 import numpy as np
 
-from nestedoco.checks import InputError, count
+from nestedoco.checks import count
 from nestedoco.progress import track
 from nestedoco.status import Status
 from nestedoco.tracing import Tree, float64, stack
 from nestedoco_control.controller import Controller
 from nestedoco_control.methods.base import Method
-from nestedoco_control.plants import Machine, Simulator, as_machine
+from nestedoco_control.outputs import hidden_size
+from nestedoco_control.plants import as_plant
 from nestedoco_control.problem import Problem
 
 
@@ -36,27 +37,14 @@ class Result:
     status: Status
 
     @property
+    def measurements(self) -> np.ndarray:
+        """The states; or only the outputs y, for an `output_problem`."""
+        return self.states[..., hidden_size(self.controller.problem) :]
+
+    @property
     def policy(self) -> Tree:
         """The base policy for the next trial."""
         return self.controller.policy
-
-
-def _is_measurement(state: Any) -> bool:
-    try:
-        return state is not None and bool(np.isfinite(np.asarray(state, float)).all())
-    except (TypeError, ValueError):
-        raise InputError(f"the plant returned {state!r:.80}, which is not a state") from None
-
-
-def _drive(controller: Controller, machine: Machine) -> None:
-    controller.begin_trial()
-    state = machine.reset()
-    state = controller.problem.x0 if state is None else state
-    for _ in range(controller.problem.horizon):
-        if not _is_measurement(state := machine.step(controller.act(state))):
-            state = None
-            break
-    controller.end_trial(state, failed=state is None)
 
 
 def _status(controller: Controller, costs: np.ndarray) -> Status:
@@ -80,23 +68,17 @@ def learn(
     Args:
         problem: The task and its model.
         plant: Any function g(x, u, t) → the next state, which is called once per real step with NumPy arrays; or
-            an object with `reset()` and `step(u)`, which both return the measured state; or a `Simulator`. A state
-            that is not finite, or None from `step`, ends that trial.
+            an object with `reset()` and `step(u)`, which both return the measurement; or a `Simulator`, an
+            `Environment` or a linear model. A measurement that is not finite, or None from `step`, ends that trial.
         trials: How many to run. An interruption keeps the finished ones.
         method: "adaptive", "igpc", "ilc" or "ilqg"; or a method object, for its options.
         progress: Whether a long run shows a progress bar. By default it does on a terminal.
     """
     trials, controller, records = count(trials, "trials"), Controller(problem, method), []
-    if isinstance(plant, Simulator):
-        plant.check(problem, trials)
-    else:
-        plant = as_machine(plant, problem)
+    plant = as_plant(plant, problem, trials)
     try:
         for _ in track(range(trials), "trials", progress):
-            if isinstance(plant, Simulator):
-                controller.simulate_trial(plant)
-            else:
-                _drive(controller, plant)
+            controller.run_trial(plant)
             records.append(controller.last_trial)
         status = _status(controller, np.array(controller.costs))
     except KeyboardInterrupt:

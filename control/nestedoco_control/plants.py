@@ -7,63 +7,72 @@ import numpy as np
 
 from nestedoco.checks import InputError, count, real_array
 from nestedoco_control.costs import takes
-from nestedoco_control.problem import Dynamics, Problem
+from nestedoco_control.environments import Environment
+from nestedoco_control.linear_model import as_dynamics, is_system
+from nestedoco_control.outputs import hidden_size, measured_size, on_system
+from nestedoco_control.problem import Problem
 
 
 class Machine(Protocol):
     """A plant that keeps its own state."""
 
     def reset(self) -> Any:
-        """Go back to the start, and return the measured state; or None for the problem's x0."""
+        """Go back to the start, and return the measurement; or None for the problem's own start."""
 
     def step(self, action: np.ndarray) -> Any:
-        """Apply an action, and return the measured state; or None to end the trial early."""
+        """Apply an action, and return the measurement; or None to end the trial early."""
 
 
-def _as_deviation(value: Any, field: Any) -> np.ndarray:
-    if ((deviation := real_array(value, field.name)) < 0).any():
-        raise InputError(f"{field.name} is a standard deviation, so it cannot be negative")
+def _as_deviation(value: Any, name: str) -> np.ndarray:
+    if ((deviation := real_array(value, name)) < 0).any():
+        raise InputError(f"{name} is a standard deviation, so it cannot be negative")
     return deviation
-
-
-_DEVIATION: Any = attrs.Converter(_as_deviation, takes_field=True)
 
 
 @attrs.frozen(eq=False)
 class Simulator:
-    """A plant in `jax.numpy`, whose whole trials are compiled. The learners still see only its measured states.
+    """A plant in `jax.numpy`, whose whole trials are compiled. The learners still see only its measurements.
+
+    For an `output_problem`, the plant is a linear model of any order, and disturbances and noise go to its outputs.
 
     Args:
-        dynamics: A pure function g(x, u, t) → the next state.
+        dynamics: A pure function g(x, u, t) → the next state; or a linear model.
         disturbances: Added to the next state, (trials, T, dx).
         process_noise: The deviation of Gaussian noise added to the next state; a number or (dx,).
         sensor_noise: Likewise for each measurement. Costs are those of the measured states.
         seed: The noise of a trial depends on this and on the trial's number alone.
     """
 
-    dynamics: Dynamics
+    dynamics: Any
     disturbances: Any = attrs.field(default=None, kw_only=True)
-    process_noise: Any = attrs.field(default=0.0, converter=_DEVIATION, kw_only=True)
-    sensor_noise: Any = attrs.field(default=0.0, converter=_DEVIATION, kw_only=True)
+    process_noise: Any = attrs.field(default=0.0, converter=lambda v: _as_deviation(v, "process_noise"), kw_only=True)
+    sensor_noise: Any = attrs.field(default=0.0, converter=lambda v: _as_deviation(v, "sensor_noise"), kw_only=True)
     seed: int = attrs.field(default=0, kw_only=True)
 
+    def real(self, problem: Problem) -> Problem:
+        """The problem with this plant in its model's place."""
+        if hidden_size(problem):
+            return on_system(problem, self.dynamics)
+        return problem.replace(model=as_dynamics(self.dynamics))
+
     def check(self, problem: Problem, trials: int) -> None:
-        attrs.evolve(problem, model=self.dynamics)
+        attrs.evolve(self.real(problem))
+        size = measured_size(problem)
         for name in "process_noise", "sensor_noise":
-            if (shape := getattr(self, name).shape) not in ((), (problem.dx,)):
-                raise InputError(f"{name} has shape {shape}, but needs one number or ({problem.dx},)")
+            if (shape := getattr(self, name).shape) not in ((), (size,)):
+                raise InputError(f"{name} has shape {shape}, but needs one number or ({size},)")
         if self.disturbances is not None:
             shape = real_array(self.disturbances, "disturbances").shape
-            if shape[1:] != (problem.horizon, problem.dx) or shape[0] < trials:
-                raise InputError(f"disturbances has shape {shape}, but needs {(trials, problem.horizon, problem.dx)}")
+            if shape[1:] != (problem.horizon, size) or shape[0] < trials:
+                raise InputError(f"disturbances has shape {shape}, but needs {(trials, problem.horizon, size)}")
 
     def draw(self, problem: Problem, trial: int) -> tuple[np.ndarray, np.ndarray]:
         """What is added to each next state, and to each of the T + 1 measurements."""
-        rng = np.random.default_rng([count(self.seed, "seed", least=0), trial])
-        pushes = self.process_noise * rng.normal(size=(problem.horizon, problem.dx))
+        rng, size = np.random.default_rng([count(self.seed, "seed", least=0), trial]), measured_size(problem)
+        pushes = self.process_noise * rng.normal(size=(problem.horizon, size))
         if self.disturbances is not None:
             pushes += np.asarray(self.disturbances[trial], float)
-        return pushes, self.sensor_noise * rng.normal(size=(problem.horizon + 1, problem.dx))
+        return pushes, self.sensor_noise * rng.normal(size=(problem.horizon + 1, size))
 
 
 class _Stepped:
@@ -84,9 +93,23 @@ class _Stepped:
         return self._state
 
 
-def as_machine(plant: Any, problem: Problem) -> Machine:
+def as_plant(plant: Any, problem: Problem, trials: int) -> Simulator | Machine:
+    """Any kind of plant as one of the two that a controller runs, checked for this many trials."""
+    if is_system(plant):
+        plant = Simulator(plant)
+    elif hasattr(plant, "action_space") and hasattr(plant, "unwrapped"):
+        plant = Environment(plant)
+    if isinstance(plant, Simulator):
+        plant.check(problem, trials)
+        return plant
+    if isinstance(plant, Environment):
+        plant.check(problem)
     if hasattr(plant, "reset") and hasattr(plant, "step"):
         return plant
+    if hidden_size(problem):
+        raise InputError(
+            f"a plant that shows only outputs must be a linear model, or have reset() and step(u), not {plant!r:.80}"
+        )
     if callable(plant) and takes(plant, 3):
         return _Stepped(plant, problem.x0)
     raise InputError(f"the plant must be a function g(x, u, t), or have reset() and step(u), not {plant!r:.80}")

@@ -7,7 +7,8 @@ from nestedoco.levels import Level
 from nestedoco.points import unflatten
 from nestedoco.steps import Position
 from nestedoco.tracing import Array, compiled, cond, scan
-from nestedoco_control.problem import Dynamics
+from nestedoco_control.outputs import first_state, hidden_size, next_state
+from nestedoco_control.problem import Problem
 from nestedoco_control.trial_game import TrialGame
 
 
@@ -15,10 +16,11 @@ def respond(
     game: TrialGame, inner: Level, play: Array, position: Position, last: Array, measured: Array, first: Array
 ) -> tuple[Position, Array]:
     """Take in a measurement, which the `last` action led to unless it is the `first`, and choose the next action."""
+    problem, world = game.problem, position.world
     position = cond(
         first,
-        lambda: position._replace(world=position.world._replace(x=measured)),
-        lambda: steps.play_round(game, inner, play, position, (last, measured))[0],
+        lambda: position._replace(world=world._replace(x=first_state(problem, measured))),
+        lambda: steps.play_round(game, inner, play, position, (last, next_state(problem, world.x, last, measured)))[0],
     )
     plays = unflatten(play, game.outer_set.center), position.inner.point
     return position, game.action(position.world, *plays)
@@ -26,17 +28,18 @@ def respond(
 
 @compiled
 def simulate(
-    game: TrialGame, inner: Level, play: Array, position: Position, dynamics: Dynamics, pushes: Array, errors: Array
+    game: TrialGame, inner: Level, play: Array, position: Position, plant: Problem, pushes: Array, errors: Array
 ) -> tuple[Position, Array, Array]:
-    """A whole trial on a simulator: the last position, the T + 1 measured states and the T actions."""
-    plant = game.problem.replace(model=dynamics)
+    """A whole trial on the plant's model: the last position, the T + 1 measurements and the T actions."""
+    hidden = hidden_size(plant)
 
     def step(carry: tuple[Position, Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, tuple[Array, Array]]:
         (position, last, x), (t, push, error) = carry, inputs
-        position, u = respond(game, inner, play, position, last, x + error, t == 0)
-        return (position, u, plant.advance(x, u, jnp.minimum(t, plant.horizon - 1)) + push), (x + error, u)
+        measured = x[hidden:] + error
+        position, u = respond(game, inner, play, position, last, measured, t == 0)
+        return (position, u, plant.advance(x, u, jnp.minimum(t, plant.horizon - 1)) + push), (measured, u)
 
     # The extra pass takes in the last measurement. Its action is dropped.
-    inputs = jnp.arange(plant.horizon + 1), jnp.pad(pushes, ((0, 1), (0, 0))), errors
-    (position, _, _), (states, actions) = scan(step, (position, jnp.zeros(plant.du), jnp.asarray(plant.x0)), inputs)
-    return position, states, actions[:-1]
+    inputs = jnp.arange(plant.horizon + 1), jnp.pad(pushes, ((0, 1), (hidden, 0))), errors
+    (position, _, _), (measured, actions) = scan(step, (position, jnp.zeros(plant.du), jnp.asarray(plant.x0)), inputs)
+    return position, measured, actions[:-1]

@@ -1,0 +1,84 @@
+"""Classical norm-optimal ILC."""
+
+from collections.abc import Callable
+
+import attrs
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nestedoco.checks import number
+from nestedoco.tracing import Array, Node, Tree, compiled, to_numpy
+from nestedoco_control.costs import stage_cost
+from nestedoco_control.methods.base import Method, Planner, Seat, first_course, plan_on
+from nestedoco_control.planning import ilqr
+from nestedoco_control.problem import Dynamics, Problem
+from nestedoco_control.trial_game import Course, Trial
+
+
+@attrs.frozen(eq=False)
+class Disturbed(Node):
+    """Dynamics with a known disturbance at each step."""
+
+    dynamics: Dynamics
+    disturbances: Array
+
+    def __call__(self, x: Array, u: Array, t: Array) -> Array:
+        return jnp.reshape(self.dynamics(x, u, t), x.shape) + jnp.asarray(self.disturbances)[t]
+
+
+@attrs.frozen(eq=False)
+class _Anchored(Node):
+    cost: Callable[..., Array]
+    actions: Array
+    weight: Array
+
+    def __call__(self, x: Array, u: Array, t: Array) -> Array:
+        return stage_cost(self.cost, x, u, t) + self.weight * jnp.sum((u - jnp.asarray(self.actions)[t]) ** 2)
+
+
+@compiled
+def _errors(problem: Problem, trial: Trial) -> Array:
+    steps = jnp.arange(problem.horizon)
+    errors = trial.states[1:] - jax.vmap(problem.advance)(trial.states[:-1], trial.actions, steps)
+    return jnp.where(steps[:, None] < trial.steps, errors, 0.0)
+
+
+@attrs.frozen(eq=False)
+class _NormOptimal(Planner):
+    problem: Problem
+    change_weight: Array
+
+    def first_memory(self, course: Course) -> Tree:
+        return ()
+
+    def replan(self, course: Course, memory: Tree, trial: Trial) -> tuple[Course, Tree]:
+        if np.isinf(trial.cost):
+            return course, memory
+        errors = to_numpy(_errors(self.problem, trial))
+        model, cost = (
+            Disturbed(self.problem.model, errors),
+            _Anchored(self.problem.cost, trial.actions, self.change_weight),
+        )
+        plan = to_numpy(ilqr(self.problem.replace(model=model, cost=cost), start=course.policy))
+        return (course._replace(policy=plan.policy, error=errors) if np.isfinite(plan.cost) else course), memory
+
+
+@attrs.frozen(eq=False)
+class NormOptimalILC(Method):
+    """The classical baseline: the best plan on the model, if the last trial's error were to repeat.
+
+        u_{i+1} = argmin_u J(y_i + G (u − u_i), u) + change_weight · mean_t ‖u_t − u_{i,t}‖²
+
+    G is the model's response. Every step is taken, so it diverges where the model's phase is far enough off.
+    After a trial that ends early, the plan stays as it was.
+
+    Args:
+        change_weight: The price of changing the actions, in the units of R. A higher one learns more slowly.
+    """
+
+    change_weight: Array = attrs.field(default=0.0, converter=lambda value: number(value, "change_weight"))
+
+    def seat(self, problem: Problem) -> Seat:
+        course = first_course(problem, plan_on(problem), with_gpc=False)
+        return _NormOptimal(problem, self.change_weight).seat(problem, course)
