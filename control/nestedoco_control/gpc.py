@@ -18,7 +18,7 @@ import numpy as np
 from nestedoco.curvature import Dense, Quadratic
 from nestedoco.linalg import inverse, matmul, matvec
 from nestedoco.sets.box import Box
-from nestedoco.tracing import Array, compiled
+from nestedoco.tracing import Array, compiled, select
 from nestedoco_control import dac
 from nestedoco_control.lq import Improvement, Local
 
@@ -64,7 +64,8 @@ def tables(local: Local, better: Improvement, cost: Array, active: Array) -> Tab
         answers *= ((local.room[0] < 0) & (local.room[1] > 0))[:, None, :, None]
     usable = active & jnp.isfinite(answers).all()
     quiet = jnp.full(len(answers), _QUIET * jnp.abs(cost) + 1e-300)
-    return Tables(*(jnp.where(usable, part, 0.0) for part in (*steps, answers)), jnp.where(usable, quiet, 1.0))
+    idle = Tables(0.0, 0.0, 0.0, 0.0, 0.0, quiet=1.0)
+    return select(usable, Tables(*steps, answers, quiet), idle)
 
 
 def begin(dx: int) -> Memory:

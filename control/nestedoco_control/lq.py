@@ -102,5 +102,5 @@ def improve(local: Local, damping: Array = 0.0) -> Improvement:
         return (p, (P + P.T) / 2), (k, K, damped, value[1], jnp.sum(k * in_u), jnp.sum(k * push) / 2)
 
     steps = local.A, local.B, local.defects, local.cost, local.room
-    *by_step, slopes, bends = jax.lax.scan(backward, (local.final_slope, local.final_curvature), steps, reverse=True)[1]
-    return Improvement(*by_step, jnp.mean(slopes), jnp.mean(bends))
+    by_step = Improvement(*jax.lax.scan(backward, (local.final_slope, local.final_curvature), steps, reverse=True)[1])
+    return by_step._replace(slope=jnp.mean(by_step.slope), bend=jnp.mean(by_step.bend))

@@ -20,7 +20,7 @@ class Reacher(Node):
     """
 
     gravity: Array = attrs.field(default=0.0, converter=np.float64)
-    period: Array = attrs.field(default=1, converter=np.int64)
+    period: Array = attrs.field(default=1, converter=lambda steps: np.int64(steps))
 
     def __call__(self, x: Array, u: Array, t: Array) -> Array:
         g = jnp.where((t + 1) % self.period == 0, self.gravity, 0.0)
