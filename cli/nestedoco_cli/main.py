@@ -12,10 +12,19 @@ from typing import NoReturn
 
 from nestedoco import DivergedError, InputError
 from nestedoco_cli.commands import compare, demo, meta, rates, run, sweep
+from nestedoco_cli.commands import next as next_trial
 from nestedoco_cli.output import to_json
 from nestedoco_cli.startup import prepare_jax
 
-_COMMANDS = {"demo": demo, "run": run, "rates": rates, "meta": meta, "compare": compare, "sweep": sweep}
+_COMMANDS = {
+    "demo": demo,
+    "run": run,
+    "rates": rates,
+    "meta": meta,
+    "compare": compare,
+    "next": next_trial,
+    "sweep": sweep,
+}
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
 

@@ -1,8 +1,8 @@
-"""Read a problem file."""
+"""Read a problem file: as a linear problem with recorded disturbances, or as a task for a machine."""
 
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,27 @@ import numpy as np
 import nestedoco as no
 import nestedoco_control as nc
 from nestedoco_cli.documents import Section, read_toml
+from nestedoco_cli.sheets import name_key
 from nestedoco_cli.tables import read_table
+from nestedoco_cli.user_code import UserCode
+from nestedoco_control.linear_model import realise, sampled
+from nestedoco_control.outputs import hidden_size, measured_size
 
 MAX_HORIZON = 1_000_000
 MAX_MEMORY = 1000
+_MAX_SUBSTEPS = 1000
+
+_SECTIONS = {
+    "model": ("A", "B", "C", "D", "numerator", "denominator", "function", "x0", "continuous", "dt", "substeps"),
+    "cost": ("Q", "R", "x_ref", "y_ref", "u_ref", "function", "terminal"),
+    "reference": ("file", "columns"),
+    "trials": ("horizon", "u_init"),
+    "limits": ("lower", "upper"),
+    "log": ("measurements", "actions"),
+    "disturbance": ("file", "columns", "E"),
+    "plan": ("lower", "upper"),
+    "feedback": ("memory", "bound"),
+}
 
 _log = logging.getLogger(__name__)
 
@@ -27,6 +44,16 @@ class LinearStudy:
     problem: nc.LinearProblem
     disturbances: np.ndarray
     options: dict[str, Any]
+    sources: tuple[Path, ...]
+
+
+@attrs.frozen(eq=False)
+class MachineStudy:
+    """A problem, the columns of its machine's logs, and the files that it came from."""
+
+    problem: nc.Problem
+    measurements: tuple[str, ...]
+    actions: tuple[str, ...]
     sources: tuple[Path, ...]
 
 
@@ -54,7 +81,6 @@ def _vector(section: Section, key: str, size: int, default: float, *, infinite: 
 
 
 def _box(section: Section, size: int) -> no.Box:
-    section.allow("lower", "upper")
     lower, upper = (
         _vector(section, key, size, edge, infinite=True) for key, edge in (("lower", -np.inf), ("upper", np.inf))
     )
@@ -64,27 +90,102 @@ def _box(section: Section, size: int) -> no.Box:
         raise section.error("lower", f"and upper allow no action: {error}") from None
 
 
+def _checked(source: Path | Section) -> Section:
+    file = source if isinstance(source, Section) else read_toml(source)
+    file.allow(*_SECTIONS)
+    for name, keys in _SECTIONS.items():
+        file.section(name, required=False).allow(*keys)
+    return file
+
+
+def _refuse(section: Section, keys: Sequence[str], reason: str) -> None:
+    for key in keys:
+        if key in section:
+            raise section.error(key, reason)
+
+
+def _sample_time(model: Section) -> float | None:
+    """The step of a continuous-time model. Where either kind could be meant, the file must say which."""
+    if "continuous" not in model and ("dt" in model or "numerator" in model):
+        raise model.error("continuous", "is missing: write true for a model in s or ẋ, and false for one in z or x'")
+    if model.number("dt", 1.0) <= 0:
+        raise model.error("dt", "must be above 0")
+    return model.number("dt") if model.flag("continuous", False) else None
+
+
+def _linear_model(model: Section) -> nc.LinearModel:
+    _refuse(model, ["substeps"], "is for a function: a linear model is sampled exactly")
+    if "numerator" in model or "denominator" in model:
+        _refuse(model, ["A", "B", "C", "D", "x0"], "does not go with a transfer function")
+        make: Any = realise
+        parts = [[[model.array(key)]] for key in ("numerator", "denominator")]
+    else:
+        if "C" not in model:
+            _refuse(model, ["D"], "needs C")
+        make, parts = nc.LinearModel, [_matrix(model, key) for key in "ABCD" if key in model or key in "AB"]
+    dt = _sample_time(model)
+    with blaming(model.path):
+        return make(*parts) if dt is None else sampled(make(*parts), dt)
+
+
+def _shows_outputs(model: Section) -> bool:
+    return "C" in model or "numerator" in model
+
+
+def _reference(file: Section, size: int) -> np.ndarray:
+    """The reference's rows: one for each step. A row for the state after the last step costs nothing."""
+    section, trials = file.section("reference"), file.section("trials", required=False)
+    if len(columns := section.texts("columns")) != size:
+        raise section.error("columns", f"names {len(columns)}, but needs one for each of the {size} measurements")
+    rows = read_table(section.file("file"), columns).matrix(columns)
+    horizon = trials.whole("horizon", len(rows), least=1, most=MAX_HORIZON)
+    if len(rows) < horizon:
+        raise no.InputError(f"{section.file('file')} has {len(rows)} rows, but a trial needs {horizon} (the horizon)")
+    if len(rows) > horizon + 1:
+        _log.warning(f"{section.file('file')}: only the first {horizon} rows (the horizon) are followed")
+    return rows[:horizon]
+
+
+def _quadratic_cost(file: Section, size: int, du: int | None) -> tuple[nc.QuadraticCost, int]:
+    """The cost of `size` measurements, and the horizon, which a reference may give."""
+    cost, outputs = file.section("cost"), _shows_outputs(file.section("model"))
+    key, other, noun = ("y_ref", "x_ref", "outputs") if outputs else ("x_ref", "y_ref", "states")
+    _refuse(cost, [other], f"does not fit a cost of the {noun}: write {key}")
+    Q, R = _matrix(cost, "Q"), _matrix(cost, "R")
+    with blaming(file.path):  # sizes first, so that no vector is blamed for them
+        weights = nc.QuadraticCost(Q, R)
+        du = du or weights.R.shape[-1]
+        for name, given, wanted, of in (
+            ("Q", weights.Q.shape[-1], size, noun),
+            ("R", weights.R.shape[-1], du, "actions"),
+        ):
+            if given != wanted:
+                raise no.InputError(f"{name} is {given} × {given}, but the number of {of} is {wanted}")
+    if "reference" in file:
+        _refuse(cost, [key], "and [reference] both give the reference: keep one")
+        horizon = len(reference := _reference(file, size))
+    else:
+        reference, horizon = _vector(cost, key, size, 0), _horizon(file)
+    return nc.QuadraticCost(Q, R, reference, _vector(cost, "u_ref", du, 0)), horizon
+
+
+def _horizon(file: Section) -> int:
+    return file.section("trials").whole("horizon", least=1, most=MAX_HORIZON)
+
+
 def _linear_problem(file: Section) -> nc.LinearProblem:
-    model, cost, trials = (file.section(name) for name in ("model", "cost", "trials"))
-    model.allow("A", "B", "x0")
-    cost.allow("Q", "R", "x_ref", "u_ref")
-    trials.allow("horizon")
-    A, B, Q, R = _matrix(model, "A"), _matrix(model, "B"), _matrix(cost, "Q"), _matrix(cost, "R")
-    dx, du = (len(matrix) if matrix.ndim else 1 for matrix in (A, R))
-    horizon = trials.whole("horizon", least=1, most=MAX_HORIZON)
+    model, reason = file.section("model"), "is for `nestedoco next`: regret needs"
+    _refuse(model, ["C", "numerator", "denominator", "function"], f"{reason} A and B, with the whole state measured")
+    _refuse(file.section("cost"), ["function", "terminal"], f"{reason} Q and R alone")
+    _refuse(file, ["limits"], f"{reason} actions that are never clipped. Bound the plan with [plan]")
+    system = _linear_model(model)
+    cost, horizon = _quadratic_cost(file, *system.B.shape)
+    x0 = _vector(model, "x0", len(system.A), 0)
     with blaming(file.path):
-        nc.LinearProblem(0 * A, B, nc.QuadraticCost(Q, R), 1)  # sizes first, so that no vector is blamed for them
-    x0, x_ref, u_ref = (
-        _vector(model, "x0", dx, 0),
-        _vector(cost, "x_ref", dx, 0),
-        _vector(cost, "u_ref", du, 0),
-    )
-    with blaming(file.path):
-        return nc.LinearProblem(A, B, nc.QuadraticCost(Q, R, x_ref, u_ref), horizon, x0=x0)
+        return nc.LinearProblem(system.A, system.B, cost, horizon, x0=x0)
 
 
 def _disturbances(section: Section, problem: nc.LinearProblem) -> np.ndarray:
-    section.allow("file", "columns", "E")
     columns, dx, horizon = section.texts("columns"), problem.dx, problem.horizon
     E = np.eye(dx) if "E" not in section and len(columns) == dx else _matrix(section, "E")
     if E.shape != (dx, len(columns)) and not (E.ndim < 2 and E.size == dx * len(columns) == max(dx, len(columns))):
@@ -102,15 +203,79 @@ def _disturbances(section: Section, problem: nc.LinearProblem) -> np.ndarray:
     return rows[: trials * horizon].reshape(trials, horizon, -1) @ E.reshape(dx, -1).T
 
 
-def read_linear_study(path: Path) -> LinearStudy:
-    file = read_toml(path)
-    file.allow("model", "cost", "trials", "disturbance", "plan", "feedback")
-    problem, source = _linear_problem(file), file.section("disturbance")
-    feedback = file.section("feedback", required=False)
-    feedback.allow("memory", "bound")
+def _tables(file: Section, *names: str) -> list[Path]:
+    return [file.section(name).file("file") for name in names if name in file]
+
+
+def read_linear_study(source: Path | Section) -> LinearStudy:
+    """From a file, or from a section that is laid out like one."""
+    file = _checked(source)
+    problem, feedback = _linear_problem(file), file.section("feedback", required=False)
     options = {
         "plan_set": _box(file.section("plan", required=False), problem.du),
         "memory": feedback.whole("memory", None, least=1, most=MAX_MEMORY),
         "bound": feedback.number("bound", None, least=0),
     }
-    return LinearStudy(problem, _disturbances(source, problem), options, (path, source.file("file")))
+    disturbances = _disturbances(file.section("disturbance"), problem)
+    return LinearStudy(problem, disturbances, options, (file.path, *_tables(file, "disturbance", "reference")))
+
+
+def _function_model(model: Section, code: UserCode) -> Any:
+    _refuse(model, ["A", "B", "C", "D", "numerator", "denominator"], "does not go with a function")
+    function, dt = code.function(model, "function"), _sample_time(model)
+    if dt is None:
+        _refuse(model, ["substeps"], "needs continuous = true")
+        return function
+    substeps = model.whole("substeps", 1, least=1, most=_MAX_SUBSTEPS)
+    with blaming(model.path):
+        return nc.rk4(function, dt, substeps=substeps)
+
+
+def _problem(file: Section, code: UserCode) -> nc.Problem:
+    section, costs, trials = file.section("model"), file.section("cost"), file.section("trials", required=False)
+    if "function" in section:
+        model, x0, du = _function_model(section, code), section.array("x0"), None
+        size = x0.size
+    else:
+        model = _linear_model(section)
+        x0, (size, du) = _vector(section, "x0", len(model.A), 0), model.D.shape
+    u_init = trials.array("u_init", None)
+    if "function" in costs:
+        _refuse(costs, ["Q", "R", "x_ref", "y_ref", "u_ref"], "does not go with a function")
+        _refuse(file, ["reference"], "needs a cost of Q and R, not a function")
+        cost, horizon = code.function(costs, "function"), _horizon(file)
+        if du is None and u_init is None:
+            raise trials.error("u_init", "is missing: a first guess at the actions also tells how many there are")
+        du = du or np.atleast_1d(u_init).shape[-1]
+    else:
+        cost, horizon = _quadratic_cost(file, size, du)
+        du = cost.R.shape[-1]
+    # Limits on every action bound the plan too, so a file that was written for `run` is safe to use.
+    boxes = [_box(file.section(name), du) for name in ("limits", "plan") if name in file]
+    options = {
+        "u_init": _vector(trials, "u_init", du, 0),
+        "limits": (boxes[0].lower, boxes[0].upper) if boxes else None,
+        "terminal_cost": code.function(costs, "terminal") if "terminal" in costs else None,
+    }
+    with blaming(file.path), code.first_call():
+        if _shows_outputs(section):
+            return nc.output_problem(model, cost, horizon, x0=x0, **options)
+        return nc.Problem(model, cost, x0, horizon, **options)
+
+
+def _columns(log: Section, key: str, prefix: str, size: int) -> tuple[str, ...]:
+    names = log.texts(key, [f"{prefix}{k + 1}" for k in range(size)])
+    if len(names) != size:
+        raise log.error(key, f"names {len(names)} columns, but the problem has {size} {key}")
+    return tuple(names)
+
+
+def read_machine_study(source: Path | Section) -> MachineStudy:
+    """From a file, or from a section that is laid out like one. The functions that it names are run."""
+    file, code = _checked(source), UserCode()
+    problem, log = _problem(file, code), file.section("log", required=False)
+    measurements = _columns(log, "measurements", "y" if hidden_size(problem) else "x", measured_size(problem))
+    actions = _columns(log, "actions", "u", problem.du)
+    if len(set(map(name_key, measurements + actions))) < len(measurements + actions):
+        raise log.error("measurements", "and actions name one column twice")
+    return MachineStudy(problem, measurements, actions, (file.path, *_tables(file, "reference"), *code.files))

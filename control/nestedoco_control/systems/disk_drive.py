@@ -19,7 +19,7 @@ _DAMPINGS = np.array([0.025, 0.03, 0.05, 0.008, 0.008, 0.01, 0.02, 0.3])
 
 
 def stage(heat: float = 0.0) -> LinearModel:
-    """The sampled stage. A heat of 1 lowers its resonances by 6%, and raises their damping by 20% and its gain by 5%."""
+    """The sampled stage. A heat of 1 lowers its resonances by 6%, and adds 20% to their damping and 5% to its gain."""
     if not -4 <= heat <= 10:
         raise InputError(f"the drive's mismatch is its heat, from -4 to 10 where 1 is hot, not {heat:g}")
     speeds, dampings = 2 * np.pi * _HERTZ * (1 - 0.06 * heat), _DAMPINGS * (1 + 0.2 * heat)
