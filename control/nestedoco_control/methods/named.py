@@ -3,11 +3,12 @@
 from typing import Any
 
 from nestedoco.checks import InputError
+from nestedoco_control.methods.adaptive import Adaptive
 from nestedoco_control.methods.base import Method
 from nestedoco_control.methods.ilc import IGPC, ILC
 from nestedoco_control.methods.ilqg import ILQG
 
-METHODS: dict[str, type[Method]] = {"ilqg": ILQG, "ilc": ILC, "igpc": IGPC}
+METHODS: dict[str, type[Method]] = {"ilqg": ILQG, "ilc": ILC, "igpc": IGPC, "adaptive": Adaptive}
 
 
 def as_method(method: Any) -> Method:

@@ -1,0 +1,1 @@
+"""Learning a model's error from the trials."""

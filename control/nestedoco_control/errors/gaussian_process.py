@@ -1,0 +1,164 @@
+"""The default error model: a Gaussian process for each state, which needs no tuning."""
+
+from typing import NamedTuple
+
+import attrs
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nestedoco.checks import count
+from nestedoco.tracing import Array, compiled, stack, take, to_numpy
+from nestedoco_control.errors import kernel
+from nestedoco_control.errors.base import ErrorFit, ErrorModel, Transitions
+from nestedoco_control.errors.selection import jolts, most_telling
+from nestedoco_control.problem import Problem
+
+_TUNING_SHARE = 0.35  # of the points, for the search over hyperparameters
+_CENTRES = 96
+_EVALUATIONS = 40
+_ROUNDING = 1e-11  # relative to a state, a smaller error is no error
+
+
+class _Units(NamedTuple):
+    """Brings values to zero mean and unit size. What has never varied becomes zero."""
+
+    centre: Array
+    gain: Array
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "_Units":
+        spread = values.std(axis=0)
+        varies = spread > 1e-10 * np.abs(values).max()
+        return cls(values.mean(axis=0), varies / np.where(varies, spread, 1.0))
+
+    def apply(self, values: Array) -> Array:
+        return (values - self.centre) * self.gain
+
+
+class _Frame(NamedTuple):
+    point: _Units  # of (x, u)
+    effects: _Units
+
+
+class _Parameters(NamedTuple):
+    frame: _Frame
+    jolts: Array
+    signals: kernel.Signal  # by layer and state: the first layer acts at every step, the second only at jolts
+
+
+def _effects(problem: Problem, usual: Array, x: Array, u: Array, t: Array) -> Array:
+    """What the model says of each state: its change, and each action's part in that. (dx, 1 + du).
+
+    A wrong mass or a weak motor gives an error in proportion to these, however nonlinear they are.
+    """
+    variants = jnp.where(jnp.eye(problem.du + 1, problem.du, -1, dtype=bool), usual, u)
+    after = jax.vmap(problem.advance, (None, 0, None))(x, variants, t)
+    effects = (after[0] - after.at[0].set(x)).T
+    return jnp.where(jnp.isfinite(effects), effects, 0.0)
+
+
+def _describe(problem: Problem, frame: _Frame, x: Array, u: Array, t: Array) -> tuple[Array, Array]:
+    """The inputs of the smooth part, and each state's features for the linear part."""
+    point = frame.point.apply(jnp.concatenate([x, u]))
+    effects = frame.effects.apply(_effects(problem, frame.point.centre[problem.dx :], x, u, t))
+    common = jnp.broadcast_to(jnp.append(point, 1.0), (problem.dx, len(point) + 1))
+    return jnp.append(point, t / problem.horizon), jnp.concatenate([common, effects], axis=1)
+
+
+@compiled
+def _describe_block(problem: Problem, frame: _Frame, x: Array, u: Array, t: Array) -> tuple[Array, Array]:
+    return jax.vmap(_describe, (None, None, 0, 0, 0))(problem, frame, x, u, t)
+
+
+def _describe_all(problem: Problem, frame: _Frame, *rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`_describe` for any number of rows, in blocks of one shape."""
+    size = len(rows[0])
+    blocks = np.minimum(np.arange(size + -size % problem.horizon), size - 1).reshape(-1, problem.horizon)
+    inputs, features = zip(*(to_numpy(_describe_block(problem, frame, *take(rows, b))) for b in blocks), strict=True)
+    return np.concatenate(inputs)[:size], np.concatenate(features)[:size]
+
+
+def _frame(problem: Problem, data: Transitions) -> _Frame:
+    raw = _Frame(_Units.of(np.hstack([data.states, data.actions])), _Units(*np.mgrid[:2, : problem.dx, : problem.du + 1][0] * 1.0))
+    features = _describe_all(problem, raw, data.states, data.actions, data.steps)[1]
+    return raw._replace(effects=_Units.of(features[..., -problem.du - 1 :]))
+
+
+def _bumps(signal: kernel.Signal, inputs: Array) -> tuple[Array, Array]:
+    """A signal's smooth part, and its gradient."""
+    gaps = signal.centres - inputs[:, None]
+    terms = signal.heights * jnp.exp(-jnp.minimum(jnp.sum(signal.rates[:, None] * gaps**2, axis=0) / 2, 100))
+    return jnp.sum(terms), signal.rates * jnp.sum(terms * gaps, axis=1)
+
+
+def _evaluate(signals: kernel.Signal, inputs: Array, features: Array) -> Array:
+    """The signals' values, by layer and state. This is most of the work of planning."""
+    fixed = jax.lax.stop_gradient(inputs)
+
+    def smooth(signal: kernel.Signal) -> tuple[Array, Array]:
+        # Most states have no error, and most problems no jolts.
+        return jax.lax.cond(signal.heights[0] != 0, _bumps, lambda *_: (0.0, 0 * fixed), signal, fixed)
+
+    values, slopes = jax.lax.map(smooth, jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), signals))
+    # The tangent plane has the right value and gradient, and is far cheaper to differentiate.
+    values += jnp.sum(slopes * (inputs - fixed), axis=-1)
+    return values.reshape(2, -1) + jnp.sum(features * signals.slopes, axis=-1)
+
+
+@attrs.frozen(eq=False)
+class GaussianProcess(ErrorModel):
+    """Learns any smooth error, with its uncertainty, and ignores the states and actions that it does not depend on.
+
+    Steps at which the error jumps in every trial, as under periodic impulses, get a second process of their own.
+
+    Args:
+        points: The most measured steps that one fit uses. Its time grows with their cube.
+    """
+
+    points: int = attrs.field(default=450, converter=lambda value: count(value, "points", least=20))
+
+    def first_memory(self, problem: Problem) -> np.ndarray:
+        size = problem.dx + problem.du
+        return np.tile(kernel.first_guess(size + 1, size + problem.du + 2), (2, problem.dx, 1))
+
+    def predict(self, problem: Problem, parameters: _Parameters, x: Array, u: Array, t: Array) -> Array:
+        always, at_jolts = _evaluate(parameters.signals, *_describe(problem, parameters.frame, x, u, t))
+        return always + jnp.asarray(parameters.jolts)[t] * at_jolts
+
+    def fit(self, problem: Problem, data: Transitions, memory: np.ndarray) -> ErrorFit:
+        frame, jolted, memory = _frame(problem, data), jolts(data, problem.horizon), memory.copy()
+        inputs, features = _describe_all(problem, frame, data.states, data.actions, data.steps)
+        shapes = features.shape[-1:], inputs.shape[-1:], (inputs.shape[-1], _CENTRES), (_CENTRES,)
+        signals = kernel.Signal(*(np.zeros((2, problem.dx, *shape)) for shape in shapes))
+        errors, posteriors = data.errors.copy(), []
+
+        for layer, rows in enumerate([np.flatnonzero(~jolted[data.steps]), np.flatnonzero(jolted[data.steps])]):
+            if not rows.size:
+                continue
+            chosen = rows[most_telling(take(data, rows), inputs[rows], self.points)]
+            for i in range(problem.dx):
+                size = np.sqrt(np.mean(errors[chosen, i] ** 2))
+                if size <= _ROUNDING * np.abs(data.states[:, i]).max() + 1e-100:
+                    continue
+                sample = take(kernel.Sample(inputs, features[:, i], data.steps, data.trials, errors[:, i] / size), chosen)
+                few = take(sample, slice(int(_TUNING_SHARE * self.points)))
+                memory[layer, i] = kernel.tune(few, memory[layer, i], _EVALUATIONS)[0]
+                posterior = kernel.Posterior(sample, memory[layer, i])
+                signal = posterior.mean(_CENTRES)
+                signal = signal._replace(slopes=size * signal.slopes, heights=size * signal.heights)
+                for whole, part in zip(signals, signal, strict=True):
+                    whole[layer, i] = part
+                later = jolted[data.steps]
+                errors[later, i] -= signal(inputs[later], features[later, i])
+                posteriors.append((layer, i, size, posterior))
+
+        def deviation(states: np.ndarray, actions: np.ndarray, steps: np.ndarray) -> np.ndarray:
+            inputs, features = _describe_all(problem, frame, states, actions, steps)
+            variance = np.zeros_like(states)
+            for layer, i, size, posterior in posteriors:
+                rows = jolted[steps] | (layer == 0)
+                variance[rows, i] += size**2 * posterior.variance(inputs[rows], features[rows, i])
+            return np.sqrt(variance)
+
+        return ErrorFit(_Parameters(frame, jolted, signals), deviation, memory)
