@@ -1,7 +1,7 @@
 """iGPC with any parameterised base policy, updated by any learner."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import attrs
 import jax
@@ -9,23 +9,35 @@ import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.checks import InputError, real_tree
+from nestedoco.curvature import Quadratic
 from nestedoco.games import Ending, Episode
 from nestedoco.learners.base import Feedback, Learner
-from nestedoco.linalg import matmul
-from nestedoco.points import flatten
+from nestedoco.linalg import matmul, matvec
+from nestedoco.points import as_point, flatten
 from nestedoco.sets.base import ConvexSet
 from nestedoco.sets.box import space_of
 from nestedoco.sets.product import require_set
-from nestedoco.tracing import Array, Tree
+from nestedoco.tracing import Array, Tree, take
 from nestedoco_control import gpc
-from nestedoco_control.costs import traced_shape
-from nestedoco_control.lq import Improvement, linearise
+from nestedoco_control.costs import takes, traced_shape
+from nestedoco_control.lq import improve, linearise
 from nestedoco_control.methods.base import Method, Seat
 from nestedoco_control.problem import Problem
 from nestedoco_control.trajectory import Trajectory, mean_cost
-from nestedoco_control.trial_game import TrialGame, World
+from nestedoco_control.trial_game import TrialGame
 
 BasePolicy = Callable[[Tree, Array, Array], Array]
+
+
+class _World(NamedTuple):
+    """A trial's `World`, and what GPC needs to allow for a base policy whose feedback is not the best."""
+
+    x: Array
+    t: Array
+    memory: gpc.Memory
+    tables: gpc.Tables
+    best_gains: Array  # about the base policy's path on the model
+    drift: Array  # how far the disturbances so far would have moved the state, without offsets
 
 
 @attrs.frozen(eq=False, kw_only=True)
@@ -38,8 +50,7 @@ class _PolicyGame(TrialGame):
     def base_action(self, play: Tree, x: Array, t: Array) -> Array:
         return jnp.asarray(self.policy(play, x, t), float).reshape(self.problem.du)
 
-    def tables(self, world: World, play: Tree) -> gpc.Tables:
-        assert world.tables is not None
+    def tables(self, world: Tree, play: Tree) -> gpc.Tables:
         return world.tables
 
     def _replay(self, play: Tree, start: Array, offsets: Array, disturbances: Array) -> Trajectory:
@@ -53,25 +64,34 @@ class _PolicyGame(TrialGame):
         states = jnp.concatenate([start[None], states])
         return Trajectory(states, actions, mean_cost(self.problem, states, actions))
 
-    def begin(self, x: Tree, number: Array) -> World:
+    def begin(self, x: Tree, number: Array) -> Tree:
         problem, T = self.problem, self.problem.horizon
         path = self._replay(x, jnp.asarray(problem.x0), jnp.zeros((T, problem.du)), jnp.zeros((T, problem.dx)))
         local = linearise(problem, path.states, path.actions)
-        gains = -jax.vmap(jax.jacfwd(self.base_action, 1), (None, 0, 0))(x, path.states[:-1], jnp.arange(T))
+        best = improve(local._replace(room=None))
+        tables, start = gpc.tables(local, best, path.cost, self.with_gpc), super().begin(x, number)
+        gains = jnp.where(jnp.isfinite(best.gains), best.gains, 0.0)  # then the tables give no offsets anyway
+        return _World(start.x, start.t, start.memory, tables, gains, jnp.zeros(problem.dx))
 
-        def evaluate(P: Array, step: tuple[Any, ...]) -> tuple[Array, tuple[Array, Array]]:
-            """The curvature of this policy's own cost to go, which is not the optimal one."""
-            A, B, c, K = step
-            closed = A - matmul(B, K)
-            before = c.xx + matmul(K.T, matmul(c.uu, K) - 2 * c.ux) + matmul(closed.T, matmul(P, closed))
-            Q = c.uu + matmul(B.T, matmul(P, B))
-            return (before + before.T) / 2, (Q + 1e-9 * jnp.diag(jnp.diagonal(Q)) + 1e-300 * jnp.eye(len(Q)), P)
+    def round(self, world: Tree, x: Tree, y: Array, data: Tree, curved: bool) -> tuple[Tree, Array, Feedback]:
+        """GPC's loss charges for straying from the best feedback, which here the base policy does as well as offsets.
 
-        Q, P = jax.lax.scan(evaluate, local.final_curvature, (local.A, local.B, local.cost, gains), reverse=True)[1]
-        tables = gpc.tables(local, Improvement(None, gains, Q, P, None, None), path.cost, self.with_gpc)
-        return super().begin(x, number)._replace(tables=tables)
+        Without that term, offsets pile up under a weak base policy, and can cost more than they save.
+        """
+        (u, measured), t, limits = data, world.t, self.problem.limits
+        now, best_gain = take((world.tables, world.best_gains), t)
+        free = True if limits is None else ((limits[0] < u) & (u < limits[1]))[:, None]
+        gap = best_gain + free * jax.jacfwd(self.base_action, 1)(x, world.x, t)
+        jacobian = free * gpc.offset_jacobian(now, world.memory) + matmul(gap, world.memory.sensitivity)
+        w, miss = measured - self.expected(x, world.x, u, t), matvec(gap, world.drift)
+        memory, loss = gpc.observe(now, world.memory, y.ravel(), jacobian, w, t)
+        slope = loss.slope + (t + 1) / memory.energy * matvec(jacobian.T, matvec(now.action_curvature, miss))
+        drift = matvec(now.closed_loop, world.drift) + matvec(now.B, miss) + w
+        after = world._replace(x=measured, t=t + 1, memory=memory, drift=drift)
+        feedback = Feedback(slope, Quadratic(slope, loss.curvature) if curved else None)
+        return after, self.problem.stage_cost(world.x, u, t), feedback
 
-    def end(self, world: World, x: Tree, y: Array, episode: Episode) -> Ending:
+    def end(self, world: Tree, x: Tree, y: Array, episode: Episode) -> Ending:
         trial, steps = episode.data, jnp.arange(self.problem.horizon)
         offsets = trial.actions - jax.vmap(self.base_action, (None, 0, 0))(x, trial.states[:-1], steps)
         if (limits := self.problem.limits) is not None:  # a saturated action stays so under a small change
@@ -104,13 +124,21 @@ class PolicySearch(Method):
 
     def seat(self, problem: Problem) -> Seat:
         parameters = real_tree(self.parameters, "parameters")
-        shape = traced_shape(lambda x, t: self.policy(parameters, x, t[0]), "the policy", problem.x0, np.zeros(1, int))
+        if not callable(self.policy) or not takes(self.policy, 3):
+            raise InputError(f"the policy must be a function π(parameters, x, t), not {self.policy!r:.80}")
+
+        def first_action(x: Array) -> Array:
+            return jax.jit(lambda *given: self.policy(*given))(parameters, x, 0)  # all three must be traceable
+
+        shape = traced_shape(first_action, "the policy", problem.x0)
         if np.prod(shape) != problem.du:
             raise InputError(f"the policy returns shape {shape}, but the number of actions is {problem.du}")
         if getattr(self.learner, "uses_curvature", False):
             raise InputError(f"{type(self.learner).__name__} needs curvature, and a policy search has only gradients")
         domain = space_of(parameters) if self.domain is None else self.domain
         require_set(domain, "domain")
+        if not domain.contains(as_point(parameters, domain.center, "parameters")):
+            raise InputError("the parameters are outside the domain; its project method gives a point inside")
         return Seat(
             _PolicyGame(problem, domain, policy=self.policy, with_gpc=np.bool(self.gpc)), self.learner, parameters
         )
