@@ -6,12 +6,13 @@ import attrs
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.tracing import Array, Node
+from nestedoco.checks import InputError
+from nestedoco.tracing import Array, Node, to_numpy
 from nestedoco_control.learning import Result, learn
 from nestedoco_control.methods.base import plan_on
 from nestedoco_control.methods.ilc import ILC
 from nestedoco_control.methods.named import METHODS
-from nestedoco_control.planning import Plan
+from nestedoco_control.planning import Plan, ilqr
 from nestedoco_control.problem import Dynamics
 from nestedoco_control.systems.catalogue import System
 
@@ -33,9 +34,16 @@ def oracle_plans(system: System, trials: int) -> list[Plan]:
     """Each trial's local optimum on the real plant, with any disturbances of that trial known in advance."""
     problem, plant = system.problem, system.plant
     start = plan_on(problem).policy
+
+    def best(dynamics: Dynamics) -> Plan:
+        plan = to_numpy(ilqr(problem.replace(model=dynamics), start=start))
+        if not np.isfinite(plan.cost):
+            raise InputError(f"the mismatch {system.mismatch} is too large: even the oracle finds no finite plan")
+        return plan
+
     if plant.disturbances is None:
-        return [plan_on(problem.replace(model=plant.dynamics), start)] * trials
-    return [plan_on(problem.replace(model=_Disturbed(plant.dynamics, w)), start) for w in plant.disturbances[:trials]]
+        return [best(plant.dynamics)] * trials
+    return [best(_Disturbed(plant.dynamics, w)) for w in plant.disturbances[:trials]]
 
 
 def run_methods(system: System, trials: int, names: Sequence[str] = COMPARED) -> Iterator[tuple[str, Result]]:

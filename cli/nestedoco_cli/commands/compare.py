@@ -1,6 +1,7 @@
 """Run the learning methods side by side on a built-in system, or on all of the paper's experiments."""
 
 import argparse
+import logging
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,6 +40,11 @@ class _Case:
         self.name, self.title = name, f"{name} {self.system.mismatch}".removesuffix(".0")
         plans = oracle_plans(self.system, arguments.trials)
         self.oracle, self.oracle_states = np.array([plan.cost for plan in plans]), plans[-1].states
+        self.oracle_status = min((plan.status for plan in plans), key=lambda status: status.ok)
+        if not self.oracle_status.ok:
+            logging.getLogger(__name__).warning(
+                "on %s the oracle did not converge (%s), so its cost may be beaten", self.title, self.oracle_status.code
+            )
         self.results: dict[str, nc.Result] = {}
 
     def run(self, arguments: argparse.Namespace) -> None:
@@ -57,7 +63,11 @@ class _Case:
             }
             for method, result in self.results.items()
         }
-        oracle = {"oracle_cost": self.oracle.mean(), "oracle_costs": self.oracle}
+        oracle = {
+            "oracle_cost": self.oracle.mean(),
+            "oracle_costs": self.oracle,
+            "oracle_status": self.oracle_status.code,
+        }
         return {"system": self.name, "mismatch": self.system.mismatch, **oracle, "methods": methods}
 
     def by_trial(self) -> dict[str, list[Any]]:
