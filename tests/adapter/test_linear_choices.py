@@ -83,3 +83,11 @@ def test_ilc_removes_its_share_of_a_repeated_error_each_trial():
     best = nc.igpc(problem, w, outer=no.DampedNewton(1), bound=0).costs[1]
     excess = nc.igpc(problem, w, outer=no.DampedNewton(0.25), bound=0).costs - best
     np.testing.assert_allclose(excess[:8], excess[0] * 0.75 ** (2 * np.arange(8)), rtol=1e-4)
+
+
+def test_cvxpy_sets_give_the_same_trials():
+    case = random_case(1, stabilised=True)
+    plan_set = no.CvxpySet(DU, lambda u: [cp.abs(u) <= LIMIT])
+    dac_set = no.Power(no.CvxpySet((DU, DX), lambda m: [cp.sigma_max(m) <= GAMMA]), L)
+    on_host = nc.igpc(case.problem, case.w, plan_set=plan_set, dac_set=dac_set, **DESCENT)
+    np.testing.assert_allclose(on_host.actions, nc.igpc(case.problem, case.w, **SETS, **DESCENT).actions, atol=1e-7)

@@ -6,6 +6,7 @@ import pytest
 import nestedoco as no
 import nestedoco_control as nc
 from nestedoco.tracing import compiled
+from nestedoco_control.expansion import expand
 from nestedoco_control.linear_game import LinearGame
 
 T, DX, DU, L = 5, 3, 2, 2
@@ -61,3 +62,12 @@ def test_the_curvature_in_the_dac_is_the_hessian_of_a_trial(game, hessians):
     with jax.enable_x64(True):
         curvature = compiled(LinearGame.inner_curvature)(game, PLAN, M, EPISODE)
         np.testing.assert_allclose(as_matrix(curvature, M.size), hessians[1], atol=1e-9)
+
+
+def test_caution_leaves_a_quadratic_alone_and_reweights_a_kink():
+    with jax.enable_x64(True):
+        c = expand(
+            lambda x, u: jnp.abs(x[0] - 1) + (x[1] + u[0]) ** 2, jnp.array([5.0, 1.0]), jnp.ones(1), cautious=True
+        )
+        assert float(c.xx[0, 0]) == pytest.approx(1 / 4, rel=0.16)
+        assert [float(term) for term in (c.xx[1, 1], c.ux[0, 1], c.uu[0, 0])] == [2, 2, 2]

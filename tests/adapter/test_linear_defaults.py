@@ -1,8 +1,8 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.signal
 
-import nestedoco as no
 import nestedoco_control as nc
 from nestedoco_control.systems import double_integrator
 from support.command import nestedoco
@@ -39,4 +39,7 @@ def test_the_units_of_each_state_and_action_do_not_matter():
 def test_a_cost_without_curvature_is_learned():
     problem = nc.LinearProblem(0.9, 1, lambda x, a, t: jnp.abs(x - 3) + 0.1 * jnp.abs(a), 40)
     w = np.sin(np.arange(40) / 3) + np.random.default_rng(0).normal(0, 0.05, size=(12, 40))
-    assert nc.igpc(problem, w).costs[-4:].mean() < nc.igpc(problem, w, outer=no.DampedNewton(0), bound=0).costs[0] / 5
+    result = nc.igpc(problem, w)
+    plan = result.run.outer_plays[0, :, 0]
+    states = scipy.signal.lfilter([0, 1], [1, -0.9], plan + w[0])  # under the first plan alone
+    assert result.costs[-4:].mean() < np.mean(np.abs(states - 3) + 0.1 * np.abs(plan)) / 5

@@ -4,8 +4,10 @@ import pytest
 
 import nestedoco as no
 import nestedoco_control as nc
+from nestedoco_control.systems import double_integrator
 
 T, DX, DU = 40, 3, 2
+COST = nc.QuadraticCost(np.eye(2), 1)
 
 
 def unstable(seed, *leading):
@@ -65,3 +67,23 @@ def test_the_mode_that_cannot_be_moved_is_named_in_any_basis(stuck, seed):
     A, B = basis @ np.diag([2.0, stuck, 0.5]) @ np.linalg.inv(basis), basis[:, [0, 2]]
     with pytest.raises(no.InputError, match=f"cannot be stabilised: A has the eigenvalue {stuck:g},"):
         gain(A, B, np.eye(DX), np.eye(DU))
+
+
+def test_a_marginally_stable_system_gets_the_lqr_gain():
+    np.testing.assert_allclose(double_integrator.problem().gain[0, 0], [[0.42208, 1.24393]], atol=1e-5)
+
+
+def test_a_stable_system_gets_no_gain():
+    assert not nc.LinearProblem([[0.9, 50], [0, 0.9]], [0, 1], COST, 20).gain.any()
+
+
+def test_a_mode_that_the_cost_ignores_is_stabilised_too():
+    assert nc.LinearProblem(np.diag([0.5, 1.0]), [1, 1], nc.QuadraticCost(np.diag([1, 0]), 0), 20).decay_rate < 1
+
+
+def test_switching_between_stable_matrices_is_seen_to_be_unstable():
+    A = np.tile([[[0.5, 2], [0, 0.5]], [[0.5, 0], [2, 0.5]]], (15, 1, 1))
+    problem, x = nc.LinearProblem(A, [1, 1], COST, 30), np.ones(2)
+    for closed in (problem.A - problem.B @ problem.gain)[0]:
+        x = closed @ x
+    assert np.linalg.norm(x) < 1e-2

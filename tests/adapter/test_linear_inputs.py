@@ -3,7 +3,7 @@ import pytest
 
 import nestedoco as no
 import nestedoco_control as nc
-from support.linear import DU, DX, N, T, random_case
+from support.linear import DU, DX, SETS, N, T, random_case
 
 
 @pytest.mark.parametrize(
@@ -41,6 +41,15 @@ def test_a_bad_cost_is_named(arguments, message):
         ({"cost": lambda x, a, t: x @ np.ones(3)}, "the cost fails on a state of size 2 and an action of size 1"),
         ({"cost": lambda x, a, t: x[0] if x[0] > 0 else 0.0}, "jnp.where in place of if"),
         ({"cost": lambda x, a, t: None}, "the cost"),
+        ({"A": np.tile(np.diag([0.5, 1.5]), (10, 1, 1)), "B": [1, 0]}, "cannot be stabilised"),
+        ({"A": [[1, 1], [0, 1]], "gain": [[-0.4, -1.2]]}, "does not stabilise"),
+        ({"B": [0, 1, 2]}, "B has shape"),
+        ({"A": np.zeros((7, 2, 2))}, "A is given for 7 steps"),
+        ({"x0": [1, 2, 3]}, "x0 has shape"),
+        ({"horizon": 2.5}, "horizon must be a whole number"),
+        ({"cost": lambda x, a, t: x**2}, "must be a scalar"),
+        ({"cost": lambda x, a, t: np.linalg.norm(x)}, "use jax.numpy"),
+        ({"cost": lambda x, a: x @ x}, r"c\(x, u, t\)"),
     ],
 )
 def test_a_bad_problem_is_named(arguments, message):
@@ -57,14 +66,23 @@ def test_a_bad_problem_is_named(arguments, message):
         ({"disturbances": np.zeros((T, DX))}, "disturbances has shape"),
         ({"plan_set": (-1, 1)}, "plan_set must be"),
         ({"bound": -1}, "bound must be at least 0"),
-        ({"lookback": 0}, "lookback must be a whole number"),
+        ({"lookback": 0, "bound": 1}, "lookback must be a whole number"),
         ({"first_plan": np.zeros((T + 1, DU))}, "first_plan is given for 10 steps"),
         ({"first_plan": np.zeros((N, T, DU))}, "first_plan has shape"),
         ({"inner": no.GradientDescent}, "inner must be a learner"),
         ({"outer": "newton", "first_plan": np.zeros(DU)}, "outer must be a learner"),
+        ({"disturbances": np.zeros((N, T, 3))}, r"needs \(trials, 9, 2\)"),
+        ({"disturbances": np.zeros((N + 1, T, DX))}, "A is given for 4 trials, but there are 5"),
+        ({"disturbances": np.full((N, T, DX), np.nan)}, "disturbances holds NaN"),
+        ({"plan_set": no.Ball([0, 0, 0], 1)}, "plan_set holds points of shape"),
+        ({"dac_set": no.Ball([0], 1)}, "dac_set holds points of shape"),
+        ({"dac_set": no.Ball([0], 1), "memory": 2}, "one or the other"),
+        ({"memory": 0}, "memory must be"),
+        ({"first_plan": [9, 9], **SETS}, "outside plan_set"),
+        ({"plain": True, "first_plan": [0, 0]}, "outer learner.*unbounded"),
     ],
 )
 def test_a_bad_option_is_named(options, message):
     case = random_case(0)
     with pytest.raises(no.InputError, match=message):
-        nc.igpc(**{"problem": case.problem, "disturbances": case.w, "bound": 1, **options})
+        nc.igpc(**{"problem": case.problem, "disturbances": case.w, **options})

@@ -63,7 +63,7 @@ def test_the_certificate_bounds_the_regret_of_good_and_bad_learners(case, optimu
     run = descend(case.problem, case.w, outer, inner)
     regret = no.planning_regret(run)
     assert regret.average == pytest.approx(run.losses.mean() - optimum, abs=3e-7 * optimum)
-    assert regret.upper <= regret.certificate.total
+    assert regret.status.ok and regret.upper <= regret.certificate.total
 
 
 def test_the_certificate_is_the_regret_for_linear_costs(case):
@@ -88,3 +88,19 @@ def test_the_certificate_is_the_regret_for_linear_costs(case):
     assert abs(regret.certificate.memory) > 1e-3
     assert regret.certificate.total == pytest.approx(expected, rel=1e-10)
     assert regret.status.ok and regret.average - 1e-10 <= expected <= regret.upper + 1e-10
+
+
+def test_the_comparator_agrees_with_cvxpy_on_unbounded_plans(case):
+    regret = no.planning_regret(descend(case.problem, case.w, plan_set=None))
+    assert regret.status.ok and regret.upper <= regret.certificate.total
+    assert regret.hindsight.loss == pytest.approx(cvxpy_hindsight(case, limit=None), rel=3e-7)
+
+
+def test_the_comparator_agrees_with_cvxpy_on_a_cost_that_flattens():
+    case = random_case(3)
+    problem = nc.LinearProblem(
+        case.A, case.B, lambda x, a, t: jnp.sum(jnp.logaddexp(0, 3 * x)) + 0.1 * a @ a, T, x0=case.x0, gain=case.K
+    )
+    best = no.hindsight(descend(problem, case.w).game, case.w)
+    reference = cvxpy_hindsight(case, lambda x, a: cp.sum(cp.logistic(3 * x)) + 0.1 * cp.sum_squares(a))
+    assert best.status.ok and best.loss == pytest.approx(reference, rel=1e-6)
