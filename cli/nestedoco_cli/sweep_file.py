@@ -2,13 +2,16 @@
 
 import functools
 import inspect
+import typing
 from collections.abc import Callable, Collection
 from pathlib import Path
+from types import NoneType
 from typing import Any
 
 import attrs
 
 import nestedoco as no
+import nestedoco_control as nc
 from nestedoco_cli.documents import Section, read_toml
 from nestedoco_cli.problem_file import LinearStudy, read_linear_study
 from nestedoco_cli.text import suggest
@@ -73,19 +76,27 @@ def _problem(block: Section, read_study: Callable[[Path], LinearStudy]) -> tuple
     return {"name": block.text("name", path.stem), **own, **entry}, study.sources
 
 
-def _learner(block: Section, key: str, value: Any) -> no.Learner:
-    """From its name, or from a table of its name and options."""
-    public = {name: getattr(no, name) for name in no.__all__}
+def _classes_for(field: attrs.Attribute) -> dict[str, type]:
+    """The public classes that an option takes, such as the learners. There are none for a number or a flag."""
+    kinds = typing.get_args(field.type) or (field.type,)
+    bases = tuple(kind for kind in kinds if inspect.isclass(kind) and kind.__module__.startswith("nestedoco"))
+    public = {name: getattr(package, name) for package in (no, nc) for name in package.__all__}
     classes = {
         name: cls
         for name, cls in public.items()
-        if inspect.isclass(cls) and issubclass(cls, no.Learner) and not inspect.isabstract(cls)
+        if inspect.isclass(cls) and issubclass(cls, bases) and attrs.has(cls) and not inspect.isabstract(cls)
     }
+    return {**classes, "none": NoneType} if classes and NoneType in kinds else classes
+
+
+def _object(block: Section, key: str, value: Any, classes: dict[str, type]) -> Any:
+    """From its class's name, or from a table of that name and options."""
     table = Section(block.path, value if isinstance(value, dict) else {"name": value}, f"method.{key}")
-    cls = classes[_choice(table, "name", classes, "learners")]
-    table.allow("name", *options_of(cls))
+    cls = classes[_choice(table, "name", classes, "choices")]
+    options = {} if cls is NoneType else options_of(cls)
+    table.allow("name", *options)
     try:
-        return cls(**{option: table.raw(option) for option in options_of(cls) if option in table})
+        return cls(**{option: table.raw(option) for option in options if option in table})
     except (TypeError, ValueError, OverflowError) as error:
         raise block.error(key, f"cannot be used: {error}") from None
 
@@ -99,8 +110,8 @@ def _method(block: Section) -> dict[str, Any]:
     block.allow("name", *fields)
     entry: dict[str, Any] = {key: _values(block, key) for key in fields if key in block}
     for key in entry:
-        if "Learner" in str(fields[key].type):
-            entry[key] = [_learner(block, key, value) for value in entry[key]]
+        if choices := _classes_for(fields[key]):
+            entry[key] = [_object(block, key, value, choices) for value in entry[key]]
     return {"name": name, **entry}
 
 

@@ -115,21 +115,23 @@ def _methods(entry: Any) -> Iterator[tuple[Labels, Any]]:
             method = _method(classes[name], options)
         except (TypeError, ValueError, OverflowError) as error:
             raise InputError(f"method {name}: {error}") from None
-        yield {"method": name, **{f"method_{k}" if k in _TAKEN else k: v for k, v in labels.items()}}, method
+        # In the table, an empty cell stands for the default, which None need not be.
+        shown = {"method_" * (key in _TAKEN) + key: "none" if label is None else label for key, label in labels.items()}
+        yield {"method": name, **shown}, method
 
 
 def _cases(scenarios: Sequence[tuple[Labels, Scenario]], methods: Sequence[tuple[Labels, Any]]) -> list[Case]:
-    cases, left_out = [], {}
+    cases, left_out = [], []
     for of_problem, made in scenarios:
         for of_method, method in methods:
             if isinstance(case := _case(of_problem | of_method, made, method), Case):
                 cases.append(case)
             else:
                 shown = describe({key: label for key, label in of_problem.items() if label})
-                left_out[f"{of_method['method']} cannot run on {shown}: {case}"] = None
+                left_out.append(f"{of_method['method']} cannot run on {shown}: {case}")
     if not cases:
-        raise InputError(next(iter(left_out)))
-    for reason in left_out:
+        raise InputError(left_out[0])
+    for reason in dict.fromkeys(left_out):
         _log.warning(f"{reason}. Those cells are left out")
     return cases
 

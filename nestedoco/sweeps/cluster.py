@@ -1,5 +1,6 @@
 """Run jobs on a Dask cluster. Code and data travel with each job, and only the client touches the store."""
 
+import asyncio
 import contextlib
 import functools
 import itertools
@@ -9,6 +10,7 @@ import queue
 import sys
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -74,16 +76,27 @@ def check_address(address: Any) -> None:
         raise InputError(f"the scheduler must be an address of the form tcp://HOST:PORT, not {address!r:.80}")
 
 
+async def _greet(address: str) -> None:
+    """Dask's own timeout does not cover a port that accepts the connection and then says nothing."""
+    from distributed import Security, rpc
+
+    async with rpc(address, timeout=CONNECT_SECONDS, connection_args=Security().get_connection_args("client")) as peer:
+        if (kind := (await peer.identity())["type"]) != "Scheduler":
+            raise ConnectionError(f"it is a {kind}")
+
+
 def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
         raise InputError("a scheduler needs Dask: pip install 'nestedoco[dask]'") from None
     try:
+        with ThreadPoolExecutor() as pool:  # a notebook's own thread already has an event loop
+            pool.submit(lambda: asyncio.run(asyncio.wait_for(_greet(address), CONNECT_SECONDS))).result()
         return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except Exception as error:  # by protocol and by stage, Dask raises many kinds
         raise InputError(
-            f"no Dask scheduler answers at {address} ({str(error) or type(error).__name__}). "
+            f"no Dask scheduler answers at {address} ({str(error) or f'waited {CONNECT_SECONDS:g} s'}). "
             "Check the address, start one with `dask scheduler`, or leave it out to run on this machine"
         ) from None
 
@@ -116,13 +129,18 @@ def run_on_cluster(
     """Each job as it ends. Dask gives the jobs of a lost worker to the others."""
     with _connect(address) as client, _packer(own_modules) as pack:
 
+        def cells(call: bytes) -> Any:
+            """A local function travels whole, so the scheduler need not import this package and JAX."""
+            return pickle.loads(call)()
+
         def submit(job: Job) -> Any:
             arguments = {name: pack(value) for name, value in job.case.arguments.items()}
             task = pack(job.case.function), arguments, job.case.batch, job.seeds
+            call = pickle.dumps(functools.partial(_work, *task, versions()["nestedoco"], bool(xla.options)))
             with warnings.catch_warnings():
                 # Scattered data, Dask's remedy, would be lost with its worker.
                 warnings.filterwarnings("ignore", "Sending large graph")
-                return client.submit(_work, *task, versions()["nestedoco"], bool(xla.options), pure=False)
+                return client.submit(cells, call, pure=False)
 
         waiting, had_workers = iter(jobs), True
         running: dict[Any, Job] = {}

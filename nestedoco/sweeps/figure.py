@@ -111,7 +111,8 @@ def plot_sweep(
     varying = [name for name in values if len(values[name]) > 1]
     if x is None and not any(named[measure].ndim for named in finished if measure in named):
         x = ["", *varying, *(name for name in varying if _is_numeric(values[name]))][-1]
-    by_line = [name for name in values if name != x and (name in varying or name == next(iter(values)))]
+    worded = [name for name in values if isinstance(values[name][0], str)]
+    by_line = [name for name in values if name != x and name in (*varying, *worded[:1])]
     numbers = {labels: number for number, labels in enumerate(_grouped(rows, by_line))}
     groups = list(_grouped(rows, by).items())
 

@@ -15,6 +15,7 @@ import jax
 import numpy as np
 
 from nestedoco.checks import InputError
+from nestedoco.sets.cvx import CvxpySet
 
 # Generated, filled in on first use, or different in each process.
 _CLASS_NOISE = {"_abc_impl", "__hash__", "__repr__", "__annotate_func__", "__annotate__"}
@@ -102,6 +103,8 @@ class Fingerprints:
             return [str(value.dtype), value.shape, value.tolist() if value.dtype.hasobject else value.tobytes()]
         if isinstance(value, Path):
             return [str(value), _file_digest(value)]
+        if type(value) is CvxpySet:  # its other attributes are caches, and cvxpy's serial numbers
+            return [value.shape, value._conic]
         if isinstance(value, types.CodeType):
             signature = value.co_argcount, value.co_kwonlyargcount, value.co_varnames
             return [value.co_code, value.co_consts, value.co_names, value.co_exceptiontable, signature]

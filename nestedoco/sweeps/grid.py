@@ -14,6 +14,7 @@ from nestedoco.checks import InputError, count
 MAX_CELLS = 100_000
 MAX_SEED = 2**32 - 1
 SEEDS_AT_ONCE = 32  # bounds the memory of a vectorised call, and the work that an interruption loses
+_SHOWN = 8  # items of a list, in its label
 
 Label: TypeAlias = str | bool | int | float | None
 Axes: TypeAlias = Mapping[str, Any]
@@ -51,8 +52,10 @@ def label_of(value: Any) -> Label:
             if field.init and field.repr and (label := label_of(getattr(value, field.name))) != field.default
         ]
         return f"{type(value).__name__}({', '.join(options)})"
-    if isinstance(value, list | tuple | dict):
-        return f"{value!r:.80}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(str(label_of(item)) for item in value[:_SHOWN])}{', …' * (len(value) > _SHOWN)}]"
+    if isinstance(value, dict):
+        return f"{{{describe({name: label_of(item) for name, item in value.items()})}}}"
     return getattr(value, "__name__", type(value).__name__)
 
 

@@ -147,7 +147,7 @@ def sweep(
     >>> sweep(lambda seed, step: step * seed, {"step": [1, 10]}, seeds=2).table["value"].tolist()
     [0.0, 1.0, 0.0, 10.0]
     """
-    grids = grid if isinstance(grid, list | tuple) else [grid]
+    grids: Sequence[Any] = grid if isinstance(grid, list | tuple) else [grid]
     if not grids or not all(isinstance(axes, Mapping) for axes in grids):
         raise InputError(f"the grid must map each parameter's name to its values, not be {grid!r:.80}")
     for axes in grids:
