@@ -86,7 +86,7 @@ def _classes_for(field: attrs.Attribute) -> dict[str, type]:
         for name, cls in public.items()
         if inspect.isclass(cls) and issubclass(cls, bases) and attrs.has(cls) and not inspect.isabstract(cls)
     }
-    return {**classes, "none": NoneType} if classes and NoneType in kinds else classes
+    return {**classes, "none": NoneType} if bases and NoneType in kinds else classes
 
 
 def _object(block: Section, key: str, value: Any, classes: dict[str, type]) -> Any:

@@ -45,9 +45,8 @@ def test_the_example_and_objects_are_read(tmp_path):
     path = write_sweep(tmp_path, 1, 'name = "linear-igpc"\ninner = ["adagrad", {name = "GradientDescent", step = 2}]')
     first, second = read_sweep(path).arguments["methods"][0]["inner"]
     assert (type(first).__name__, second.step) == ("AdaGrad", 2)
-    path = write_sweep(tmp_path, 1, 'name = "adaptive"\nerror_model = ["none", "gaussian process"]')
-    first, second = read_sweep(path).arguments["methods"][0]["error_model"]
-    assert (first, type(second).__name__) == (None, "GaussianProcess")
+    path = write_sweep(tmp_path, 1, 'name = "adaptive"\nerror_model = "None"')
+    assert read_sweep(path).arguments["methods"][0]["error_model"] == [None]
 
 
 SYSTEM = '[[problem]]\nsystem = "double-integrator"\n'
