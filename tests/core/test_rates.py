@@ -13,7 +13,8 @@ def test_random_signs_force_the_mean_distance_of_a_random_walk():
     assert np.all(np.abs(rate.mean - np.sqrt(2 / (np.pi * rate.sizes))) < 3 * rate.standard_error)
     assert rate.slope == pytest.approx(-0.5, abs=0.05)
     np.testing.assert_allclose(rate.bounds["certificate"], rate.mean, rtol=1e-5)
-    np.testing.assert_allclose(rate.bounds["a-priori bound"], rate.sizes**-0.5)
+    # D²/(2η) + ηT/2 per round, for the diameter D = 2.
+    np.testing.assert_allclose(rate.bounds["a-priori bound"], 2.5 * rate.sizes**-0.5)
     assert no.plot_rates(rate).axes[0].get_yscale() == "log"
 
 

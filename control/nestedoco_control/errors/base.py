@@ -17,6 +17,7 @@ class Transitions(NamedTuple):
         states: Where each began, (n, dx).
         actions: (n, du).
         steps: Its t, (n,).
+        held: A fading average of the actions before it, as a lagging actuator would hold them, (n, du).
         trials: Its trial's number, (n,).
         errors: The next measured state, less the model's, (n, dx).
         best: Whether it belongs to the trial that the next plan will stay close to, (n,).
@@ -25,6 +26,7 @@ class Transitions(NamedTuple):
     states: np.ndarray
     actions: np.ndarray
     steps: np.ndarray
+    held: np.ndarray
     trials: np.ndarray
     errors: np.ndarray
     best: np.ndarray
@@ -35,13 +37,13 @@ class ErrorFit(NamedTuple):
 
     Attributes:
         parameters: For the model's `predict`. Keep their shapes the same in every fit, or planning is recompiled.
-        deviation: A function from n states, actions and steps to the standard deviation of each predicted error,
-            (n, dx), in NumPy. Without it, only the trials' outcomes limit how far a plan may go.
+        deviation: A function from n states, actions, steps and held actions to the standard deviation of each
+            predicted error, (n, dx), in NumPy. Without it, only the trials' outcomes limit how far a plan may go.
         memory: For the next fit, with the shapes of `first_memory`.
     """
 
     parameters: Tree
-    deviation: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray] | None = None
+    deviation: Callable[..., np.ndarray] | None = None
     memory: Tree = ()
 
 
@@ -59,5 +61,5 @@ class ErrorModel(Node, abc.ABC):
         """Learn from the trials kept so far. It runs on the host, after each trial."""
 
     @abc.abstractmethod
-    def predict(self, problem: Problem, parameters: Tree, x: Array, u: Array, t: Array) -> Array:
-        """What to add to the model's next state, (dx,), in `jax.numpy`."""
+    def predict(self, problem: Problem, parameters: Tree, x: Array, u: Array, t: Array, held: Array) -> Array:
+        """What to add to the model's next state, (dx,), in `jax.numpy`. `held` is as in `Transitions`."""

@@ -1,5 +1,6 @@
 """The default error model: a Gaussian process for each state, which needs no tuning."""
 
+import functools
 from typing import NamedTuple
 
 import attrs
@@ -16,7 +17,6 @@ from nestedoco_control.problem import Problem
 
 _TUNING_SHARE = 0.35  # of the points, for the search over hyperparameters
 _CENTRES = 96
-_EVALUATIONS = 40
 _ROUNDING = 1e-11  # relative to a state, a smaller error is no error
 
 
@@ -47,28 +47,29 @@ class _Parameters(NamedTuple):
     signals: kernel.Signal  # by layer and state: the first layer acts at every step, the second only at jolts
 
 
-def _effects(problem: Problem, usual: Array, x: Array, u: Array, t: Array) -> Array:
-    """What the model says of each state: its change, and each action's part in that. (dx, 1 + du).
+def _effects(problem: Problem, usual: Array, x: Array, u: Array, t: Array, held: Array) -> Array:
+    """What the model says of each state: its change, each action's part in that, and each action's lag's.
 
-    A wrong mass or a weak motor gives an error in proportion to these, however nonlinear they are.
+    A wrong mass or a weak or slow motor gives an error in proportion to these, however nonlinear they are.
     """
-    variants = jnp.where(jnp.eye(problem.du + 1, problem.du, -1, dtype=bool), usual, u)
+    swapped = jnp.eye(problem.du, dtype=bool)
+    variants = jnp.concatenate([u[None], jnp.where(swapped, usual, u), jnp.where(swapped, held, u)])
     after = jax.vmap(problem.advance, (None, 0, None))(x, variants, t)
     effects = (after[0] - after.at[0].set(x)).T
     return jnp.where(jnp.isfinite(effects), effects, 0.0)
 
 
-def _describe(problem: Problem, frame: _Frame, x: Array, u: Array, t: Array) -> tuple[Array, Array]:
+def _describe(problem: Problem, frame: _Frame, x: Array, u: Array, t: Array, held: Array) -> tuple[Array, Array]:
     """The inputs of the smooth part, and each state's features for the linear part."""
     point = frame.point.apply(jnp.concatenate([x, u]))
-    effects = frame.effects.apply(_effects(problem, frame.point.centre[problem.dx :], x, u, t))
+    effects = frame.effects.apply(_effects(problem, frame.point.centre[problem.dx :], x, u, t, held))
     common = jnp.broadcast_to(jnp.append(point, 1.0), (problem.dx, len(point) + 1))
     return jnp.append(point, t / problem.horizon), jnp.concatenate([common, effects], axis=1)
 
 
 @compiled
-def _describe_block(problem: Problem, frame: _Frame, x: Array, u: Array, t: Array) -> tuple[Array, Array]:
-    return jax.vmap(_describe, (None, None, 0, 0, 0))(problem, frame, x, u, t)
+def _describe_block(problem: Problem, frame: _Frame, *rows: Array) -> tuple[Array, Array]:
+    return jax.vmap(functools.partial(_describe, problem, frame))(*rows)
 
 
 def _describe_all(problem: Problem, frame: _Frame, *rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -80,9 +81,9 @@ def _describe_all(problem: Problem, frame: _Frame, *rows: np.ndarray) -> tuple[n
 
 
 def _frame(problem: Problem, data: Transitions) -> _Frame:
-    raw = _Frame(_Units.of(np.hstack([data.states, data.actions])), _Units(*np.mgrid[:2, : problem.dx, : problem.du + 1][0] * 1.0))
-    features = _describe_all(problem, raw, data.states, data.actions, data.steps)[1]
-    return raw._replace(effects=_Units.of(features[..., -problem.du - 1 :]))
+    shape = problem.dx, 1 + 2 * problem.du
+    raw = _Frame(_Units.of(np.hstack([data.states, data.actions])), _Units(np.zeros(shape), np.ones(shape)))
+    return raw._replace(effects=_Units.of(_describe_all(problem, raw, *data[:4])[1][..., -shape[1] :]))
 
 
 def _bumps(signal: kernel.Signal, inputs: Array) -> tuple[Array, Array]:
@@ -120,15 +121,15 @@ class GaussianProcess(ErrorModel):
 
     def first_memory(self, problem: Problem) -> np.ndarray:
         size = problem.dx + problem.du
-        return np.tile(kernel.first_guess(size + 1, size + problem.du + 2), (2, problem.dx, 1))
+        return np.tile(kernel.first_guess(size + 1, size + 2 * problem.du + 2), (2, problem.dx, 1, 1))
 
-    def predict(self, problem: Problem, parameters: _Parameters, x: Array, u: Array, t: Array) -> Array:
-        always, at_jolts = _evaluate(parameters.signals, *_describe(problem, parameters.frame, x, u, t))
+    def predict(self, problem: Problem, parameters: _Parameters, x: Array, u: Array, t: Array, held: Array) -> Array:
+        always, at_jolts = _evaluate(parameters.signals, *_describe(problem, parameters.frame, x, u, t, held))
         return always + jnp.asarray(parameters.jolts)[t] * at_jolts
 
     def fit(self, problem: Problem, data: Transitions, memory: np.ndarray) -> ErrorFit:
         frame, jolted, memory = _frame(problem, data), jolts(data, problem.horizon), memory.copy()
-        inputs, features = _describe_all(problem, frame, data.states, data.actions, data.steps)
+        inputs, features = _describe_all(problem, frame, *data[:4])
         shapes = features.shape[-1:], inputs.shape[-1:], (inputs.shape[-1], _CENTRES), (_CENTRES,)
         signals = kernel.Signal(*(np.zeros((2, problem.dx, *shape)) for shape in shapes))
         errors, posteriors = data.errors.copy(), []
@@ -143,8 +144,8 @@ class GaussianProcess(ErrorModel):
                     continue
                 sample = take(kernel.Sample(inputs, features[:, i], data.steps, data.trials, errors[:, i] / size), chosen)
                 few = take(sample, slice(int(_TUNING_SHARE * self.points)))
-                memory[layer, i] = kernel.tune(few, memory[layer, i], _EVALUATIONS)[0]
-                posterior = kernel.Posterior(sample, memory[layer, i])
+                memory[layer, i] = kernel.tune(few, memory[layer, i])
+                posterior = kernel.Posterior(sample, memory[layer, i, 0])
                 signal = posterior.mean(_CENTRES)
                 signal = signal._replace(slopes=size * signal.slopes, heights=size * signal.heights)
                 for whole, part in zip(signals, signal, strict=True):
@@ -153,8 +154,8 @@ class GaussianProcess(ErrorModel):
                 errors[later, i] -= signal(inputs[later], features[later, i])
                 posteriors.append((layer, i, size, posterior))
 
-        def deviation(states: np.ndarray, actions: np.ndarray, steps: np.ndarray) -> np.ndarray:
-            inputs, features = _describe_all(problem, frame, states, actions, steps)
+        def deviation(states: np.ndarray, actions: np.ndarray, steps: np.ndarray, held: np.ndarray) -> np.ndarray:
+            inputs, features = _describe_all(problem, frame, states, actions, steps, held)
             variance = np.zeros_like(states)
             for layer, i, size, posterior in posteriors:
                 rows = jolted[steps] | (layer == 0)

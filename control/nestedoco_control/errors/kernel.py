@@ -32,7 +32,9 @@ class Sample(NamedTuple):
 
 
 def first_guess(inputs: int, features: int) -> np.ndarray:
-    return np.array([-1, -5, -5, -8, -7, -6, 4, 4, *[-3] * (inputs - 1), -6, *[-2] * features], float)
+    """Hyperparameters that lean towards a signal, and towards none."""
+    rest = [*[-3] * (inputs - 1), -6, *[-2] * features]
+    return np.array([[-1, -5, -5, -8, -7, -6, 4, 4, *rest], [-1, -1, -1, -8, -7, -6, 5, 5, *rest]], float)
 
 
 def _gaussian(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -68,8 +70,12 @@ class _Covariance:
         smooth = values[_SMOOTH] * _gaussian(scaled, scaled)
         total = smooth + (features * values[self.split :]) @ features.T
         total += self.nuisances(values)[:_WHITE].sum(axis=0)[self.index]
-        total.flat[:: len(total) + 1] *= 1 + 1e-12
-        return scipy.linalg.cholesky(total.T, lower=True, overwrite_a=True, check_finite=False), smooth
+        for jitter in np.logspace(-12, 0, 7):  # rounding may leave it indefinite
+            total.flat[:: len(total) + 1] *= 1 + jitter
+            root, failed = lapack.dpotrf(total.T, lower=True)
+            if not failed:
+                break
+        return root, smooth
 
     def objective(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
         """The negative log posterior of the hyperparameters, and its gradient."""
@@ -91,27 +97,39 @@ class _Covariance:
         signal[_REPEATING:_RATES] = 0
         excess = signal * np.maximum(logs - 1, 0)
         # A few points would be explained too well, and too surely, by some choice of so many hyperparameters.
-        change = logs - first_guess(inputs.shape[1], features.shape[1])
+        change = logs - first_guess(inputs.shape[1], features.shape[1])[0]
         pull = (_FEW / len(errors)) ** 2 * change
         value += _OCCAM * signal @ logs + excess @ excess / 2 + pull @ change / 2
         return value, gradient + _OCCAM * signal + excess + pull
 
 
-def tune(sample: Sample, start: np.ndarray, evaluations: int) -> tuple[np.ndarray, float]:
-    """The most probable hyperparameters near `start`, and their negative log posterior."""
-    low, high = np.full(len(start), _LEAST), np.full(len(start), _MOST)
-    low[_WHITE], low[_REPEATING_RATE:_RATES], high[_REPEATING_RATE:_RATES] = _LEAST_WHITE, -4, 14
+def _descend(covariance: _Covariance, start: np.ndarray, evaluations: int, signal: bool) -> tuple[float, np.ndarray]:
+    low, high = np.full(len(start), _LEAST), np.full(len(start), _MOST if signal else _LEAST)
+    low[_WHITE], high[_REPEATING:_REPEATING_RATE] = _LEAST_WHITE, _MOST
+    low[_REPEATING_RATE:_RATES], high[_REPEATING_RATE:_RATES] = -4, 14
     # A source that an earlier fit switched off starts where it is about to matter, or it could never come back.
     start = np.clip(np.maximum(start, min(start[[_WHITE, _SENSOR]].max() - 4, -8)), low, high)
     found = scipy.optimize.minimize(
-        _Covariance(sample).objective,
+        covariance.objective,
         start,
         jac=True,
         method="L-BFGS-B",
         bounds=scipy.optimize.Bounds(low, high),
         options={"maxfun": evaluations, "maxcor": 20, "ftol": 1e-4, "gtol": 0.1, "maxls": 8},
     )
-    return found.x, float(found.fun)
+    return float(found.fun), found.x
+
+
+def tune(sample: Sample, starts: np.ndarray) -> np.ndarray:
+    """The most probable hyperparameters, and the most probable without a signal, searched for from earlier ones.
+
+    A search that has begun to explain the errors by a signal seldom turns back, so both explanations get their own.
+    """
+    covariance = _Covariance(sample)
+    full, bare = _descend(covariance, starts[0], 35, signal=True), _descend(covariance, starts[1], 15, signal=False)
+    if bare[0] < full[0]:
+        full = _descend(covariance, bare[1], 10, signal=True)
+    return np.array([full[1], bare[1]])
 
 
 class Signal(NamedTuple):

@@ -9,102 +9,62 @@ import numpy as np
 import threadpoolctl
 
 from nestedoco.checks import InputError
-from nestedoco.tracing import Array, Tree, compiled, to_numpy
+from nestedoco.tracing import Array, Node, Tree, compiled, to_numpy
 from nestedoco_control import gpc
-from nestedoco_control.errors.base import ErrorFit, ErrorModel
+from nestedoco_control.adaptation.correction import Corrected, correct
+from nestedoco_control.adaptation.history import History, record
+from nestedoco_control.adaptation.trust_region import Proposal, cost_weights, propose
+from nestedoco_control.adaptation.verdicts import Attempt, Verdicts
+from nestedoco_control.errors.base import ErrorModel
 from nestedoco_control.errors.gaussian_process import GaussianProcess
-from nestedoco_control.errors.repeating import repeating_error
+from nestedoco_control.lq import linearise
 from nestedoco_control.methods.base import Method, Planner, Seat, first_course, lq_step, plan_on
-from nestedoco_control.methods.history import History
-from nestedoco_control.methods.trust_region import Corrected, cost_weights, propose
 from nestedoco_control.problem import Problem
-from nestedoco_control.trajectory import Policy
+from nestedoco_control.trajectory import Policy, Trajectory
 from nestedoco_control.trial_game import Course, Trial
 
-_SETTLED = 1e-3  # a smaller share of J is not worth a trial
-_WILD = 1e3  # in cost, relative to the plan's and to the start of the trial
-
-
-class _Verdicts(NamedTuple):
-    """What the trials' costs have shown so far."""
-
-    trials: Array = np.int64(0)
-    best: Array = np.int64(-1)  # the trial that plans stay close to
-    best_cost: Array = np.float64(np.inf)
-    failures: Array = np.int64(0)  # trials in a row that did worse than it
-    scatter: Array = np.float64(0)  # of J between repeats of one policy
-    least_caution: Array = np.float64(0)
-    leaps: Array = np.int64(3)  # how many more tries at another local optimum may fail
-    settled: Array = np.int64(0)  # plans in a row that saw nothing to gain
-
-
-class _Attempt(NamedTuple):
-    """The trial under way."""
-
-    cost: Array  # on the corrected model
-    gain: Array = np.float64(np.inf)
-    caution: Array = np.float64(0)
-    repeat: Array = np.False_
-    leap: Array = np.False_
+_JITTER = 0.04
 
 
 class _Memory(NamedTuple):
     history: History
-    verdicts: _Verdicts
-    attempt: _Attempt
+    verdicts: Verdicts
+    attempt: Attempt
     best_course: Course
     error_model: Tree
 
 
-def _judge(verdicts: _Verdicts, attempt: _Attempt, cost: float) -> _Verdicts:
-    number, gain = verdicts.trials, verdicts.best_cost - cost
-    verdicts = verdicts._replace(trials=number + 1)
-    accepted = verdicts._replace(best=number, best_cost=np.float64(cost), failures=np.int64(0))
-    if np.isinf(verdicts.best_cost) or (attempt.repeat and np.isinf(cost)):
-        return accepted if np.isfinite(cost) else accepted._replace(best=np.int64(-1))
-    if attempt.repeat:
-        scatter = max(abs(gain), (abs(gain) + verdicts.scatter) / 2)
-        noisy = scatter > _SETTLED * abs(cost)
-        return accepted._replace(scatter=scatter, least_caution=verdicts.least_caution / (16 if noisy else 1))
-    margin = 2.5 * verdicts.scatter + 1e-9 * abs(verdicts.best_cost)
-    if attempt.leap:
-        return accepted if gain > 0 else verdicts._replace(leaps=verdicts.leaps - 1)
-    if gain < -margin:
-        return verdicts._replace(failures=verdicts.failures + 1, least_caution=min(3 * attempt.caution + 1, 1e6))
-    if attempt.gain < verdicts.scatter:
-        accepted = accepted._replace(scatter=0.75 * verdicts.scatter + 0.25 * abs(gain))
-    kept = gain + margin > 0.25 * attempt.gain
-    return accepted._replace(least_caution=verdicts.least_caution / 4 if kept else attempt.caution + 0.25)
+@attrs.frozen(eq=False)
+class _Prompt(Node):
+    """A corrected model near a plan, whose actuators follow changes to that plan at once.
+
+    Feedback sees only the measured state, so its gains are designed on this.
+    """
+
+    model: Corrected
+    lags: Array  # the plan's held actions, less its actions
+
+    def __call__(self, x: Array, u: Array, t: Array) -> Array:
+        return self.model.problem.advance(x, u, t) + self.model.learned(x, u, t, u + jnp.asarray(self.lags)[t])
 
 
-def _sound_steps(trial: Trial, plan: Policy, weights: np.ndarray, cost: float, errors: np.ndarray) -> int:
-    """How many steps came before the trial blew up, if it did. Later ones would swamp all other data."""
-    points = np.hstack([trial.states[:-1] - plan.states, trial.actions - plan.actions])[: trial.steps]
-    usable = int(np.cumprod(np.abs(np.hstack([points, errors[: trial.steps]])).max(axis=1) < 1e100).sum())
-    if usable < 4:
-        return usable
-    strayed = np.maximum.accumulate(points[:usable] ** 2 @ weights)
-    if np.isfinite(trial.cost) and strayed[-1] <= 10 * strayed[int(0.7 * usable)]:
-        return usable
-    return int(np.sum(strayed <= _WILD * max(abs(cost), strayed[usable // 10 + 1])))
+def _course(model: Corrected, path: Trajectory, with_gpc: bool) -> Course:
+    problem, (states, held) = model.problem, np.split(path.states, [model.problem.dx], axis=1)
+    local, better = lq_step(problem.replace(model=_Prompt(model, held[:-1] - path.actions)), states, path.actions)
+    rough = to_numpy(linearise(problem, states, path.actions))
+    errors = map(np.nan_to_num, (-rough.defects, local.A - rough.A, local.B - rough.B))
+    tables = gpc.tables(local, better, path.cost, np.bool(with_gpc))
+    return Course(Policy(states[:-1], path.actions, better.gains), *errors, tables)
 
 
-@compiled
-def _errors(model: Corrected, states: Array, actions: Array) -> tuple[Array, Array, Array]:
-    """The expected error along a trajectory, and its Jacobians."""
-    both = jax.jacfwd(lambda x, u, t: (model.error(x, u, t),) * 2, (0, 1), has_aux=True)
-    jacobians, errors = jax.vmap(both)(states, actions, jnp.arange(len(actions)))
-    return errors, *jacobians
+def _with_gains(course: Course, gains: Array, trial: int) -> Course:
+    """The course with these gains, varied a little from step to step.
 
-
-@compiled
-def _predict(model: Corrected, states: Array, actions: Array) -> Array:
-    return jax.vmap(model.error)(states, actions, jnp.arange(len(actions)))
-
-
-@compiled
-def _model_errors(problem: Problem, states: Array, actions: Array) -> Array:
-    return states[1:] - jax.vmap(problem.advance)(states[:-1], actions, jnp.arange(problem.horizon))
+    Under steady feedback, a periodic disturbance is an exact function of the states that it moves, and would be
+    learned as one. The jitter breaks that tie. It costs nothing in a trial that goes as planned.
+    """
+    factors = 1 + _JITTER * np.random.default_rng(trial).uniform(-1, 1, course.policy.actions.shape)
+    return course._replace(policy=attrs.evolve(course.policy, gains=factors[..., None] * gains))
 
 
 @attrs.frozen(eq=False)
@@ -116,61 +76,50 @@ class _Replanner(Planner):
     weights: Array
 
     def first_memory(self, course: Course) -> _Memory:
-        model = self.options.error_model
-        learned = () if model is None else model.first_memory(self.problem)
-        return _Memory(History.empty(self.problem), _Verdicts(), _Attempt(self.first_cost), course, learned)
+        learned = () if self.options.error_model is None else self.options.error_model.first_memory(self.problem)
+        return _Memory(History.empty(self.problem), Verdicts(), Attempt(self.first_cost), course, learned)
 
     def has_converged(self, memory: _Memory) -> bool:
-        return bool(memory.verdicts.settled >= 2)
-
-    def _correct(self, memory: _Memory) -> tuple[Corrected, ErrorFit]:
-        history, best, learner = memory.history, memory.verdicts.best, self.options.error_model
-        fit = ErrorFit(()) if learner is None else learner.fit(self.problem, history.transitions(best), memory.error_model)
-        T = self.problem.horizon
-        whole = history.steps >= T - 1
-        starts = history.states[history.steps > 0, 0]
-        model = Corrected(self.problem.replace(x0=starts.mean(axis=0)), learner, fit.parameters, np.zeros_like(history.errors[0]))
-        slots = np.flatnonzero(whole) if best >= 0 else [len(whole) - 1]
-        residuals = np.array([history.errors[k] - to_numpy(_predict(model, history.states[k], history.actions[k])) for k in slots])
-        residuals = np.where(np.arange(T)[:, None] < history.steps[slots, None, None], residuals, 0.0)
-        return attrs.evolve(model, offsets=repeating_error(residuals, int(np.argmax(history.numbers[slots] == best)))), fit
+        return memory.verdicts.converged
 
     def replan(self, course: Course, memory: _Memory, trial: Trial) -> tuple[Course, _Memory]:
-        problem, number = self.problem, memory.verdicts.trials
-        errors = to_numpy(_model_errors(problem, trial.states, trial.actions))
-        steps = _sound_steps(trial, course.policy, self.weights, memory.attempt.cost, errors)
-        cost = trial.cost if steps == trial.steps else np.inf
-        verdicts = _judge(memory.verdicts, memory.attempt, cost)
-        sound = np.minimum(np.arange(problem.horizon), max(steps - 1, 0))
-        record = History(trial.states[sound], trial.actions[sound], errors[sound], np.int64(steps), number)
-        memory = memory._replace(history=memory.history.add(record, verdicts.best), verdicts=verdicts)
-        if verdicts.best == number:
-            memory = memory._replace(best_course=course)
-        if DEBUG: print("   ", steps, verdicts, memory.attempt)
-        if not memory.history.steps.any():
-            return course, memory
-        if verdicts.best >= 0 and self.options.trust_region and (np.isinf(cost) or verdicts.failures >= 2):
-            return memory.best_course, memory._replace(attempt=_Attempt(verdicts.best_cost, repeat=np.True_))
-
+        number = memory.verdicts.trials
+        kept = record(self.problem, trial, number, course.policy, memory.attempt.cost, self.weights)
+        cost = trial.cost if kept.steps == trial.steps else np.inf
+        verdicts = memory.verdicts.after_trial(memory.attempt, cost)
+        memory = memory._replace(
+            history=memory.history.add(kept, spared=verdicts.best),
+            verdicts=verdicts,
+            best_course=course if verdicts.best == number else memory.best_course,
+        )
+        if DEBUG: print("   ", trial.cost, kept.steps, verdicts, memory.attempt)
+        fallback = memory.best_course, memory._replace(attempt=Attempt(memory.attempt.cost, repeat=verdicts.best >= 0))
+        retreat = self.options.trust_region and verdicts.best >= 0 and (np.isinf(cost) or verdicts.failures >= 2)
+        if retreat or not memory.history.steps.any():
+            return fallback
         with threadpoolctl.threadpool_limits(1, "blas"):  # at these sizes, threads only get in each other's way
-            model, fit = self._correct(memory)
-            start = course.policy
-            if verdicts.best >= 0:
-                slot = np.argmax(memory.history.numbers == verdicts.best)
-                start = Policy(memory.history.states[slot], memory.history.actions[slot], memory.best_course.policy.gains)
-            roaming = verdicts.best < 0 or (verdicts.leaps > 0 and verdicts.settled < 2)
-            least = float(verdicts.least_caution) if self.options.trust_region else None
-            proposal = propose(model, fit, start, self.weights, least, self.first if roaming else None)
-        path = proposal.path
-        if np.isinf(path.cost):
-            return memory.best_course, memory._replace(attempt=_Attempt(verdicts.best_cost, repeat=np.True_))
-        local, better = lq_step(model.as_problem(), path.states, path.actions)
-        policy = Policy(path.states[:-1], path.actions, better.gains)
-        tables = gpc.tables(local, better, path.cost, np.bool(self.options.gpc))
-        settled = verdicts.best >= 0 and proposal.most_gain <= _SETTLED * abs(path.cost) + verdicts.scatter
-        return Course(policy, *_errors(model, policy.states, policy.actions), tables), memory._replace(
-            verdicts=verdicts._replace(settled=(verdicts.settled + 1) * settled),
-            attempt=_Attempt(path.cost, np.float64(proposal.gain), np.float64(proposal.caution), leap=np.bool(proposal.leap)),
+            return self._advance(course, memory) or fallback
+
+    def _advance(self, course: Course, memory: _Memory) -> tuple[Course, _Memory] | None:
+        history, verdicts, known = memory.history, memory.verdicts, memory.best_course.policy
+        model, fit = correct(self.problem, self.options.error_model, memory.error_model, history, verdicts.best)
+        starts = [course.policy]
+        if verdicts.best >= 0:
+            # What was applied may have answered disturbances that will not come again. Then the plan is the better.
+            slot = np.argmax(history.numbers == verdicts.best)
+            starts = [Policy(history.states[slot], history.actions[slot], known.gains), known]
+        least = float(verdicts.least_caution) if self.options.trust_region else None
+        roaming = verdicts.best < 0 or (verdicts.leaps > 0 and not verdicts.converged)
+        proposal = propose(model, fit, starts, self.weights, least, self.first if roaming else None)
+        if np.isinf(proposal.path.cost):
+            return None
+        course = _course(model, proposal.path, self.options.gpc)
+        gains = course.policy.gains
+        if least and verdicts.best >= 0 and not proposal.leap:  # new gains can do as much harm as a new plan
+            gains = (gains + least * known.gains) / (1 + least)
+        return _with_gains(course, gains, verdicts.trials), memory._replace(
+            verdicts=verdicts.after_plan(proposal.path.cost, proposal.most_gain),
+            attempt=Attempt(proposal.path.cost, proposal.gain, np.float64(proposal.caution), leap=np.bool(proposal.leap)),
             error_model=fit.memory,
         )
 
@@ -194,12 +143,12 @@ class Adaptive(Method):
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.error_model, ErrorModel | None):
-            raise InputError(f"error_model must be an ErrorModel, such as GaussianProcess(), not {self.error_model!r:.80}")
+            raise InputError(f"error_model must be an ErrorModel or None, not {self.error_model!r:.80}")
 
     def seat(self, problem: Problem) -> Seat:
         plan = plan_on(problem)
         weights = to_numpy(cost_weights(problem, plan.states, plan.actions))
-        planner = _Replanner(problem, self, plan.policy, plan.cost, weights)
-        return planner.seat(problem, first_course(problem, plan, self.gpc))
+        course = _with_gains(first_course(problem, plan, self.gpc), plan.gains, 0)
+        return _Replanner(problem, self, plan.policy, plan.cost, weights).seat(problem, course)
 import os
 DEBUG=os.environ.get("DBG")

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.tracing import Array, Node, Tree, compiled, to_numpy
-from nestedoco_control.errors.base import ErrorFit, ErrorModel
+from nestedoco_control.adaptation.correction import Corrected
+from nestedoco_control.errors.base import ErrorFit
 from nestedoco_control.lq import linearise
 from nestedoco_control.planning import solve
 from nestedoco_control.problem import Dynamics, Problem
@@ -19,26 +20,6 @@ _CAUTIONS = np.array([16.0, 2.0, 0.25, 0.0])  # added in turn to the least cauti
 _ITERATIONS, _TOLERANCE = np.int32(30), np.float64(1e-7)
 _LEAP = 0.05  # the least share of J for which to leave a local optimum
 _DRAWS = 4  # pairs of opposite errors, for the expected cost
-
-
-@attrs.frozen(eq=False)
-class Corrected(Node):
-    """A problem's model, plus the learned error, plus an offset for each step."""
-
-    problem: Problem
-    error_model: ErrorModel | None
-    parameters: Tree
-    offsets: Array
-
-    def error(self, x: Array, u: Array, t: Array) -> Array:
-        learned = 0.0 if self.error_model is None else self.error_model.predict(self.problem, self.parameters, x, u, t)
-        return jnp.asarray(self.offsets)[t] + jnp.ravel(learned)
-
-    def __call__(self, x: Array, u: Array, t: Array) -> Array:
-        return self.problem.advance(x, u, t) + self.error(x, u, t)
-
-    def as_problem(self) -> Problem:
-        return self.problem.replace(model=self)
 
 
 @attrs.frozen(eq=False)
@@ -79,23 +60,25 @@ def cost_weights(problem: Problem, states: Array, actions: Array) -> Array:
 
 def _expected_cost(model: Corrected, policy: Policy, deviation: Callable[..., np.ndarray]) -> float:
     """J under errors as large as the uncertainty along the plan, each of one sign for the whole trial."""
-    spread = deviation(policy.states, policy.actions, np.arange(len(policy.states)))
+    states, held = np.split(policy.states, [model.problem.dx], axis=1)
+    spread = deviation(states, policy.actions, np.arange(len(states)), held)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, spread.shape[1]))
     models = (attrs.evolve(model, offsets=model.offsets + sign * spread) for sign in (*signs, *-signs))
     return float(np.mean([rollout(pushed.as_problem(), policy).cost for pushed in models]))
 
 
-def propose(model: Corrected, fit: ErrorFit, start: Policy, weights: Array, least: float | None, restart: Policy | None) -> Proposal:
+def propose(model: Corrected, fit: ErrorFit, starts: list[Policy], weights: Array, least: float | None, restart: Policy | None) -> Proposal:
     """The plan of least expected cost, among those that stray from the start's rollout by more and more.
 
     A caution λ weighs the squared distance against the cost. On a quadratic cost it shortens the step by 1 / (1 + λ).
     """
     problem = model.as_problem()
-    origin = to_numpy(rollout(problem, start))
+    origin, start = min(((to_numpy(rollout(problem, s)), s) for s in map(model.widen, starts)), key=lambda pair: pair[0].cost)
+    weights = np.insert(weights, model.problem.dx, np.zeros(problem.du))
     points = np.nan_to_num(np.hstack([origin.states[:-1], origin.actions]), posinf=0.0, neginf=0.0)
 
     def plan(caution: float, start: Policy) -> _Candidate:
-        tethered = problem.replace(cost=_Tethered(model.problem, points, caution * weights))
+        tethered = problem.replace(cost=_Tethered(problem, points, caution * weights))
         policy = to_numpy(solve(tethered, start, _ITERATIONS, _TOLERANCE)).policy
         path = to_numpy(rollout(problem, policy))
         if least is None or fit.deviation is None or np.isinf(path.cost):
@@ -110,7 +93,7 @@ def propose(model: Corrected, fit: ErrorFit, start: Policy, weights: Array, leas
     near, lowest = min(plans, key=lambda plan: plan.expected_cost), min(plan.path.cost for plan in plans)
     if DEBUG: print("      origin %.5g"%origin.cost, [("%.3g"%p[1], "%.5g"%p[2].cost, "%.5g"%p[0]) for p in plans])
     if restart is not None:
-        far = plan(0.0, restart)
+        far = plan(0.0, model.widen(restart))
         if DEBUG: print("      far", far.path.cost, far.expected_cost)
         # Another local optimum is worth a trial if it is likely better, or if it may be and little is left here.
         surplus = lowest - far.path.cost
