@@ -33,8 +33,9 @@ def test_a_sweep_resumes_and_notices_a_changed_table(tmp_path):
     assert run() == {**first, "computed": 0, "reused": 4}
 
 
-def test_failed_cells_are_written_and_exit_with_one(tmp_path):
-    path = write_sweep(tmp_path, seeds=1, method='name = "Linear iGPC"\nplain = true')  # which needs a bounded plan
+def test_failed_cells_are_written_and_exit_with_one(tmp_path, monkeypatch):
+    monkeypatch.setattr("nestedoco_control.sweeps.learn", lambda *arguments, **options: 1 / 0)
+    path = write_sweep(tmp_path, seeds=1, method='name = "ILC"')
     outcome = nestedoco("sweep", path, "--out", tmp_path / "out")
     assert (outcome.code, "1 of 1 cells failed" in outcome.err) == (1, True)
     assert ",failed," in (tmp_path / "out" / "sweep.csv").read_text()
