@@ -102,7 +102,8 @@ def output_problem(
 
 def hidden_size(problem: Problem) -> int:
     """How many of the first entries of the state are the model's own, and not measured."""
-    return problem.model.order if isinstance(problem.model, OutputModel) else 0
+    model = getattr(problem, "model", None)  # a LinearProblem has none
+    return model.order if isinstance(model, OutputModel) else 0
 
 
 def measured_size(problem: Problem) -> int:

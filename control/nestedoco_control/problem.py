@@ -11,6 +11,7 @@ import numpy as np
 from nestedoco.checks import InputError, count, real_array, vector_of
 from nestedoco.tracing import Array, Node
 from nestedoco_control.costs import QuadraticCost, check_cost, stage_cost, takes, traced_shape
+from nestedoco_control.linear_model import LinearModel, as_dynamics
 from nestedoco_control.schedules import as_plan
 
 Dynamics = Callable[[Array, Array, Array], Array]
@@ -70,7 +71,8 @@ class Problem(Node):
     """A task to repeat, and a model of the machine that is to do it.
 
     Args:
-        model: f(x, u, t) → the next state, in `jax.numpy`, for t = 0 … T − 1.
+        model: f(x, u, t) → the next state, in `jax.numpy`, for t = 0 … T − 1. Or a `LinearModel`, or a
+            discrete-time state-space model of python-control or SciPy.
         cost: c(x, u, t) → a scalar, in `jax.numpy`; or a `QuadraticCost`.
         x0: The start, (dx,).
         horizon: The number of steps T.
@@ -105,6 +107,11 @@ class Problem(Node):
             u_init = jnp.broadcast_to(jnp.asarray(u_init, float), (horizon, du))
         else:
             u_init = as_plan(np.zeros(du) if u_init is None else u_init, "u_init", horizon, du)
+        model = as_dynamics(model)
+        if isinstance(model, LinearModel) and model.B.shape != (dx, du):
+            raise InputError(
+                f"the model's numbers of states and actions are {model.B.shape}, but the problem's {dx, du}"
+            )
         if not callable(model) or not takes(model, 3):
             raise InputError(f"the model must be a function f(x, u, t), not {model!r:.80}")
         shape = traced_shape(model, "the model", np.zeros(dx), np.zeros(du), np.int64(0))

@@ -10,6 +10,7 @@ import numpy as np
 
 from nestedoco.checks import InputError
 from nestedoco.tracing import Array, Node, Tree, compiled, is_array, to_numpy
+from nestedoco_control.errors.gaussian_process import GaussianProcess
 from nestedoco_control.methods.base import Method
 from nestedoco_control.methods.named import METHODS
 from nestedoco_control.methods.norm_optimal import NormOptimalILC
@@ -117,13 +118,23 @@ def _show(record: Mapping[str, Any]) -> str:
     return f"{record['class']}({', '.join(options)})"
 
 
+def _rebuild(record: Any) -> Any:
+    """Undo `describe`. Raises KeyError for what is not built in, or was not recorded in full."""
+    if not isinstance(record, dict):
+        return record
+    built_in = {kind.__name__: kind for kind in (*METHODS.values(), NormOptimalILC, GaussianProcess)}
+    return built_in[record["class"]](**{key: _rebuild(option) for key, option in record["options"].items()})
+
+
 def saved_method(record: Mapping[str, Any], given: Method | None) -> Method:
     """The method that was recorded: the given one if it agrees, or else a built-in one made anew."""
     if given is not None:
         if not _agrees(record, describe(given)):
             raise InputError(f"it was learned with {_show(record)}, which differs from {_show(describe(given))}")
         return given
-    built_in = {method.__name__: method for method in (*METHODS.values(), NormOptimalILC)}
-    if record["class"] not in built_in or any(isinstance(option, dict) for option in record["options"].values()):
-        raise InputError(f"it was learned with {_show(record)}, whose code is not saved: give that method again")
-    return built_in[record["class"]](**record["options"])
+    try:
+        return _rebuild(record)
+    except KeyError:
+        raise InputError(
+            f"it was learned with {_show(record)}, whose code is not saved: give that method again"
+        ) from None

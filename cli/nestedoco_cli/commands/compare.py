@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,9 @@ from nestedoco.progress import track
 from nestedoco_cli import options
 from nestedoco_cli.output import Output
 from nestedoco_cli.report import SUMMARY, Report, aligned, conclude
+from nestedoco_cli.tables import read_table
 from nestedoco_control.comparison import COMPARED, oracle_plans, run_methods, trials_needed
+from nestedoco_control.methods.norm_optimal import NORM_OPTIMAL
 from nestedoco_control.systems.catalogue import CATALOGUE
 
 if TYPE_CHECKING:
@@ -26,17 +29,36 @@ _INTERRUPTED = no.Status(False, "interrupted", "Interrupted: the finished trials
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("system", choices=[*CATALOGUE, "paper"], metavar="SYSTEM", help="one of: %(choices)s")
-    parser.add_argument("--mismatch", metavar="X", help="the wind, the gravity, or constant, ramp or sinusoid")
+    parser.add_argument(
+        "--mismatch", metavar="X", help="the wind, the gravity, the heat, or constant, ramp or sinusoid"
+    )
     parser.add_argument("--trials", type=options.whole(1, 10_000), default=_TRIALS, metavar="N", help="default: 30")
-    parser.add_argument("--method", action="append", choices=COMPARED, help="run only this one; may repeat")
+    parser.add_argument(
+        "--method", action="append", choices=(*COMPARED, NORM_OPTIMAL), help="run only this one; may repeat"
+    )
+    parser.add_argument("--reference", type=Path, metavar="FILE", help="a table with the run-out for disk-drive")
+    parser.add_argument("--column", metavar="NAME", help="the reference's column (default: the last)")
     options.add_seed(parser, "disturbances that differ by trial")
+
+
+def _reference(arguments: argparse.Namespace) -> np.ndarray | None:
+    if arguments.reference is None:
+        if arguments.column is not None:
+            raise no.InputError("--column names a column of the --reference, which is not given")
+        return None
+    table = read_table(arguments.reference, [arguments.column] if arguments.column else [])
+    if not arguments.column and len(table.names) > 1:
+        logging.getLogger(__name__).warning(f"the reference is column {table.names[-1]!r}; --column picks another")
+    return table.numbers(arguments.column or table.names[-1])
 
 
 class _Case:
     """One system's oracle, and the methods that have run on it so far."""
 
     def __init__(self, name: str, mismatch: Any, arguments: argparse.Namespace) -> None:
-        self.system = nc.system(name, mismatch, trials=arguments.trials, seed=arguments.seed)
+        self.system = nc.system(
+            name, mismatch, trials=arguments.trials, seed=arguments.seed, reference=_reference(arguments)
+        )
         self.name, self.title = name, f"{name} {self.system.mismatch}".removesuffix(".0")
         plans = oracle_plans(self.system, arguments.trials)
         self.oracle, self.oracle_states = np.array([plan.cost for plan in plans]), plans[-1].states
@@ -48,7 +70,7 @@ class _Case:
         self.results: dict[str, nc.Result] = {}
 
     def run(self, arguments: argparse.Namespace) -> None:
-        for method, result in run_methods(self.system, arguments.trials, arguments.method or COMPARED):
+        for method, result in run_methods(self.system, arguments.trials, arguments.method):
             self.results[method] = result
             if result.status.code == "interrupted":
                 raise KeyboardInterrupt
@@ -106,7 +128,7 @@ def execute(arguments: argparse.Namespace) -> Report:
     if paper and arguments.mismatch is not None:
         raise no.InputError("paper runs its own nine cases, so it takes no --mismatch")
     wanted = [(n, m) for n in _PAPER for m in CATALOGUE[n][1]] if paper else [(arguments.system, arguments.mismatch)]
-    output = Output(arguments.out)
+    output = Output(arguments.out, [arguments.reference] if arguments.reference else [])
     output.claim("costs.csv", "compare.png", SUMMARY)
 
     cases, status = [], None

@@ -15,10 +15,11 @@ from nestedoco_cli.report import SUMMARY, Report, aligned, conclude, numbered
 from nestedoco_cli.trial_log import TrialLog, read_log, rounding, same_numbers
 from nestedoco_control.methods.base import Method
 from nestedoco_control.methods.named import METHODS
+from nestedoco_control.methods.norm_optimal import NORM_OPTIMAL
 from nestedoco_control.methods.open_loop import on_measurements
 from nestedoco_control.outputs import hidden_size
 
-_METHODS: dict[str, type[Method]] = {**METHODS, "norm-optimal": nc.NormOptimalILC}
+_METHODS: dict[str, type[Method]] = {**METHODS, NORM_OPTIMAL: nc.NormOptimalILC}
 _PLAN, _COSTS = "plan.csv", "costs.csv"
 _SHOWN_TRIALS = 10
 _STRAY = 0.1  # of the actions' size

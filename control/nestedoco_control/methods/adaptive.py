@@ -19,6 +19,8 @@ from nestedoco_control.errors.base import ErrorModel
 from nestedoco_control.errors.gaussian_process import GaussianProcess
 from nestedoco_control.lq import linearise
 from nestedoco_control.methods.base import Method, Planner, Seat, first_course, lq_step, plan_on
+from nestedoco_control.methods.output_learning import OutputLearner
+from nestedoco_control.outputs import hidden_size
 from nestedoco_control.problem import Problem
 from nestedoco_control.trajectory import Policy, Trajectory
 from nestedoco_control.trial_game import Course, Trial
@@ -92,7 +94,8 @@ class _Replanner(Planner):
             verdicts=verdicts,
             best_course=course if verdicts.best == number else memory.best_course,
         )
-        if DEBUG: print("   ", trial.cost, kept.steps, verdicts, memory.attempt)
+        if DEBUG:
+            print("   ", trial.cost, kept.steps, verdicts, memory.attempt)
         fallback = memory.best_course, memory._replace(attempt=Attempt(memory.attempt.cost, repeat=verdicts.best >= 0))
         retreat = self.options.trust_region and verdicts.best >= 0 and (np.isinf(cost) or verdicts.failures >= 2)
         if retreat or not memory.history.steps.any():
@@ -119,7 +122,9 @@ class _Replanner(Planner):
             gains = (gains + least * known.gains) / (1 + least)
         return _with_gains(course, gains, verdicts.trials), memory._replace(
             verdicts=verdicts.after_plan(proposal.path.cost, proposal.most_gain),
-            attempt=Attempt(proposal.path.cost, proposal.gain, np.float64(proposal.caution), leap=np.bool(proposal.leap)),
+            attempt=Attempt(
+                proposal.path.cost, proposal.gain, np.float64(proposal.caution), leap=np.bool(proposal.leap)
+            ),
             error_model=fit.memory,
         )
 
@@ -146,9 +151,14 @@ class Adaptive(Method):
             raise InputError(f"error_model must be an ErrorModel or None, not {self.error_model!r:.80}")
 
     def seat(self, problem: Problem) -> Seat:
+        if hidden_size(problem) and isinstance(self.error_model, GaussianProcess):  # the error depends on past actions
+            return OutputLearner(problem, np.bool(self.gpc), np.bool(self.trust_region)).first_seat()
         plan = plan_on(problem)
         weights = to_numpy(cost_weights(problem, plan.states, plan.actions))
         course = _with_gains(first_course(problem, plan, self.gpc), plan.gains, 0)
         return _Replanner(problem, self, plan.policy, plan.cost, weights).seat(problem, course)
+
+
 import os
-DEBUG=os.environ.get("DBG")
+
+DEBUG = os.environ.get("DBG")

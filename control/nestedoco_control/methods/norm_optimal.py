@@ -15,6 +15,8 @@ from nestedoco_control.planning import ilqr
 from nestedoco_control.problem import Dynamics, Problem
 from nestedoco_control.trial_game import Course, Trial
 
+NORM_OPTIMAL = "norm-optimal"  # its name in the commands
+
 
 @attrs.frozen(eq=False)
 class Disturbed(Node):

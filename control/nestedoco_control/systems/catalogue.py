@@ -1,5 +1,6 @@
 """The built-in systems by name, each with its real plant."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,9 @@ import numpy as np
 from nestedoco.checks import InputError, count, vector_of
 from nestedoco_control.plants import Simulator
 from nestedoco_control.problem import Problem
-from nestedoco_control.systems import double_integrator, quadrotor, reacher
+from nestedoco_control.systems import disk_drive, double_integrator, quadrotor, reacher
+
+_SHOWN_SECTORS = 60
 
 
 @attrs.frozen(eq=False)
@@ -56,26 +59,41 @@ def _reacher(period: int) -> Callable[[Any, int, int], System]:
     return make
 
 
+def _disk_drive(mismatch: Any, trials: int, seed: int, reference: Any = None) -> System:
+    problem = disk_drive.problem(disk_drive.synthetic_runout() if reference is None else reference)
+    view = "sector", "position", lambda x: (np.arange(len(x))[:_SHOWN_SECTORS], x[:_SHOWN_SECTORS, -1])
+    return System(problem, Simulator(disk_drive.stage(_size(mismatch))), _size(mismatch), 0.2, view)
+
+
 # Each name's maker, and the mismatches of the paper's experiments; the last is the default.
 CATALOGUE: dict[str, tuple[Callable[[Any, int, int], System], tuple[Any, ...]]] = {
     "double-integrator": (_double_integrator, double_integrator.DISTURBANCES),
     "quadrotor": (_quadrotor, (0.1, 0.2, 0.4)),
     "reacher-gravity": (_reacher(1), (30,)),
     "reacher-impulse": (_reacher(20), (25, 50, 100)),
+    "disk-drive": (_disk_drive, (1,)),
 }
 
 
-def system(name: str, mismatch: float | str | None = None, *, trials: int = 30, seed: int = 0) -> System:
+def system(
+    name: str, mismatch: float | str | None = None, *, trials: int = 30, seed: int = 0, reference: Any = None
+) -> System:
     """A built-in system.
 
     Args:
         name: "double-integrator", whose mismatch is a "constant", "ramp" or "sinusoid" disturbance; "quadrotor",
-            in wind; or "reacher-gravity" and "reacher-impulse", under gravity at every step or every twentieth.
+            in wind; "reacher-gravity" and "reacher-impulse", under gravity at every step or every twentieth; or
+            "disk-drive", which shows only its output, and whose mismatch is its heat.
         mismatch: By default the hardest of the paper's.
         trials: How many trials to draw disturbances for, where they differ by trial.
         seed: For those disturbances.
+        reference: The run-out that the disk drive follows, (T,). By default a synthetic one.
     """
     if name not in CATALOGUE:
         raise InputError(f"there is no system {name!r}: choose from {', '.join(CATALOGUE)}")
     make, mismatches = CATALOGUE[name]
+    if reference is not None:
+        if make is not _disk_drive:
+            raise InputError(f"{name} follows no reference: only disk-drive does")
+        make = functools.partial(_disk_drive, reference=reference)
     return make(mismatches[-1] if mismatch is None else mismatch, count(trials, "trials"), count(seed, "seed", least=0))
