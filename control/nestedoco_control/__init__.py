@@ -4,11 +4,15 @@ from nestedoco_control.assumptions import Assumptions, check_assumptions
 from nestedoco_control.controller import Controller
 from nestedoco_control.costs import QuadraticCost
 from nestedoco_control.environments import Environment
+from nestedoco_control.errors.base import ErrorFit, ErrorModel, Transitions
+from nestedoco_control.errors.gaussian_process import GaussianProcess
+from nestedoco_control.errors.physical import PhysicalParameters
 from nestedoco_control.integrators import euler, rk4
 from nestedoco_control.learning import Result, learn
 from nestedoco_control.linear import LinearProblem
 from nestedoco_control.linear_igpc import LinearResult, igpc
 from nestedoco_control.linear_model import LinearModel
+from nestedoco_control.methods.adaptive import Adaptive
 from nestedoco_control.methods.ilc import IGPC, ILC
 from nestedoco_control.methods.ilqg import ILQG, Oracle
 from nestedoco_control.methods.norm_optimal import NormOptimalILC
@@ -27,15 +31,20 @@ __all__ = [
     "IGPC",
     "ILC",
     "ILQG",
+    "Adaptive",
     "Assumptions",
     "Controller",
     "Environment",
+    "ErrorFit",
+    "ErrorModel",
+    "GaussianProcess",
     "Guarantee",
     "LinearModel",
     "LinearProblem",
     "LinearResult",
     "NormOptimalILC",
     "Oracle",
+    "PhysicalParameters",
     "Plan",
     "Policy",
     "PolicySearch",
@@ -45,6 +54,7 @@ __all__ = [
     "Simulator",
     "System",
     "SystemConstants",
+    "Transitions",
     "check_assumptions",
     "euler",
     "guarantee",

@@ -106,6 +106,12 @@ class Controller:
         planner = self._outer.learner
         return isinstance(planner, Planner) and planner.has_converged(self._outer_state.memory)
 
+    @property
+    def estimates(self) -> dict[str, np.ndarray]:
+        """The fitted `PhysicalParameters`, by name. Other methods have none."""
+        planner = self._outer.learner
+        return planner.estimates(self._outer_state.memory) if isinstance(planner, Planner) else {}
+
     def _first_position(self) -> Position:
         return steps.begin_episode(self._game, self._outer_state.point, self._inner_state, np.int64(len(self.costs)))
 
@@ -242,9 +248,9 @@ class Controller:
                 steps.end_episode(self._game, self._outer, self._inner, self._outer_state, position, episode)
             )
         # GPC's weights may be what spoiled a trial, so after a failure they start afresh.
-        self._inner_state = (
-            inner if np.isfinite(trial.cost) and _is_finite(inner) else to_numpy(steps.init(self._inner))
-        )
+        planner = self._outer.learner
+        sound = np.isfinite(trial.cost) and (not isinstance(planner, Planner) or planner.was_sound(outer.memory))
+        self._inner_state = inner if sound and _is_finite(inner) else to_numpy(steps.init(self._inner))
         if np.isfinite(outer.point).all():
             self._outer_state = outer
         self.costs, self.last_trial = (*self.costs, float(trial.cost)), trial

@@ -1,5 +1,6 @@
 """Turn continuous-time dynamics ẋ = g(x, u, time) into a model, with the action held over each step."""
 
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -14,17 +15,17 @@ from nestedoco_control.problem import Dynamics
 
 @attrs.frozen(eq=False)
 class _Integrator(Node):
-    rate: Dynamics
+    rate: Callable[..., Array]
     dt: Array
     substeps: int
     fourth_order: bool
 
-    def __call__(self, x: Array, u: Array, t: Array) -> Array:
+    def __call__(self, x: Array, u: Array, t: Array, **parameters: Array) -> Array:
         h = self.dt / self.substeps
 
         def substep(k: Array, x: Array) -> Array:
             def slope(at: Array, share: float) -> Array:
-                rate = jnp.asarray(self.rate(at, u, t * self.dt + (k + share) * h))
+                rate = jnp.asarray(self.rate(at, u, t * self.dt + (k + share) * h, **parameters))
                 if rate.size != x.size:
                     raise InputError(f"the dynamics give ẋ of shape {rate.shape}, but the state has shape {x.shape}")
                 return rate.reshape(x.shape)
@@ -50,7 +51,7 @@ def euler(rate: Dynamics, dt: float, *, substeps: int = 1) -> Dynamics:
     """The model f(x, u, t) of explicit Euler steps.
 
     Args:
-        rate: g(x, u, time) → ẋ, in `jax.numpy`. Step t starts at the time t·dt.
+        rate: g(x, u, time) → ẋ, in `jax.numpy`. Step t starts at the time t·dt. The model passes on any keywords.
         dt: The length of a step.
         substeps: How many integration steps to take within it.
     """

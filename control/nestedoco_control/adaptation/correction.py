@@ -1,7 +1,5 @@
 """A problem's model, corrected by what the trials have shown."""
 
-from collections.abc import Callable
-
 import attrs
 import jax
 import jax.numpy as jnp
@@ -73,7 +71,9 @@ def _learned(model: Corrected, states: Array, actions: Array, held: Array) -> Ar
     return jax.vmap(model.learned)(states, actions, jnp.arange(len(actions)), held)
 
 
-def correct(problem: Problem, learner: ErrorModel | None, memory: Tree, history: History, best: int) -> tuple[Corrected, ErrorFit]:
+def correct(
+    problem: Problem, learner: ErrorModel | None, memory: Tree, history: History, best: int
+) -> tuple[Corrected, ErrorFit]:
     """Fit the error model to all the trials kept, then the offsets to what it leaves of the whole ones."""
     history = take(history, history.steps > 0)
     sound = np.arange(problem.horizon) < history.steps[:, None]

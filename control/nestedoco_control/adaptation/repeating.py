@@ -29,7 +29,11 @@ def repeating_error(residuals: np.ndarray, best: int) -> np.ndarray:
     mean = np.sum(weights[:, None] * spectra, axis=0) / weights.sum(axis=0)
     strength = _power(mean[None], weights[:1])
     if trials == 1:  # nothing to compare with, but what is as strong at high frequencies as at low is likely noise
-        return scipy.fft.idct(np.maximum(1 - _SIGNIFICANCE * np.median(strength[horizon // 2 :], axis=0) / strength, 0) * mean, axis=0, norm="ortho")
+        return scipy.fft.idct(
+            np.maximum(1 - _SIGNIFICANCE * np.median(strength[horizon // 2 :], axis=0) / strength, 0) * mean,
+            axis=0,
+            norm="ortho",
+        )
 
     count = weights.sum(axis=0) ** 2 / np.sum(weights**2, axis=0)
     spread = _power(spectra - mean, weights) * count / np.maximum(count - 1, 1e-9)

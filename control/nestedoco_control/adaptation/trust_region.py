@@ -4,16 +4,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import attrs
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.tracing import Array, Node, Tree, compiled, to_numpy
+from nestedoco.tracing import Array, Node, compiled, to_numpy
 from nestedoco_control.adaptation.correction import Corrected
 from nestedoco_control.errors.base import ErrorFit
 from nestedoco_control.lq import linearise
 from nestedoco_control.planning import solve
-from nestedoco_control.problem import Dynamics, Problem
+from nestedoco_control.problem import Problem
 from nestedoco_control.trajectory import Policy, Trajectory, rollout
 
 _CAUTIONS = np.array([16.0, 2.0, 0.25, 0.0])  # added in turn to the least caution that the past trials allow
@@ -55,7 +54,9 @@ def cost_weights(problem: Problem, states: Array, actions: Array) -> Array:
     """The cost's mean curvature in each state and action: a measure of distance that needs no units."""
     local = linearise(problem, states, actions, cautious=True)
     in_states = jnp.abs(local.cost.xx).mean(axis=0) + jnp.abs(local.final_curvature) / problem.horizon
-    return jnp.nan_to_num(jnp.concatenate([jnp.diagonal(in_states), jnp.diagonal(jnp.abs(local.cost.uu).mean(axis=0))]), posinf=0.0)
+    return jnp.nan_to_num(
+        jnp.concatenate([jnp.diagonal(in_states), jnp.diagonal(jnp.abs(local.cost.uu).mean(axis=0))]), posinf=0.0
+    )
 
 
 def _expected_cost(model: Corrected, policy: Policy, deviation: Callable[..., np.ndarray]) -> float:
@@ -67,13 +68,17 @@ def _expected_cost(model: Corrected, policy: Policy, deviation: Callable[..., np
     return float(np.mean([rollout(pushed.as_problem(), policy).cost for pushed in models]))
 
 
-def propose(model: Corrected, fit: ErrorFit, starts: list[Policy], weights: Array, least: float | None, restart: Policy | None) -> Proposal:
+def propose(
+    model: Corrected, fit: ErrorFit, starts: list[Policy], weights: Array, least: float | None, restart: Policy | None
+) -> Proposal:
     """The plan of least expected cost, among those that stray from the start's rollout by more and more.
 
     A caution λ weighs the squared distance against the cost. On a quadratic cost it shortens the step by 1 / (1 + λ).
     """
     problem = model.as_problem()
-    origin, start = min(((to_numpy(rollout(problem, s)), s) for s in map(model.widen, starts)), key=lambda pair: pair[0].cost)
+    origin, start = min(
+        ((to_numpy(rollout(problem, s)), s) for s in map(model.widen, starts)), key=lambda pair: pair[0].cost
+    )
     weights = np.insert(weights, model.problem.dx, np.zeros(problem.du))
     points = np.nan_to_num(np.hstack([origin.states[:-1], origin.actions]), posinf=0.0, neginf=0.0)
 
@@ -88,18 +93,25 @@ def propose(model: Corrected, fit: ErrorFit, starts: list[Policy], weights: Arra
     plans: list[_Candidate] = []
     for caution in [0.0] if least is None or np.isinf(origin.cost) else least + (1 + least) * _CAUTIONS:
         plans.append(plan(caution, plans[-1].policy if plans else start))
-        if len(plans) > 1 and plans[-1].expected_cost > plans[-2].expected_cost + 0.1 * abs(origin.cost - plans[-2].path.cost):
+        if len(plans) > 1 and plans[-1].expected_cost > plans[-2].expected_cost + 0.1 * abs(
+            origin.cost - plans[-2].path.cost
+        ):
             break
     near, lowest = min(plans, key=lambda plan: plan.expected_cost), min(plan.path.cost for plan in plans)
-    if DEBUG: print("      origin %.5g"%origin.cost, [("%.3g"%p[1], "%.5g"%p[2].cost, "%.5g"%p[0]) for p in plans])
+    if DEBUG:
+        print("      origin %.5g" % origin.cost, [("%.3g" % p[1], "%.5g" % p[2].cost, "%.5g" % p[0]) for p in plans])
     if restart is not None:
         far = plan(0.0, model.widen(restart))
-        if DEBUG: print("      far", far.path.cost, far.expected_cost)
+        if DEBUG:
+            print("      far", far.path.cost, far.expected_cost)
         # Another local optimum is worth a trial if it is likely better, or if it may be and little is left here.
         surplus = lowest - far.path.cost
         tempting = surplus > 2 * (origin.cost - near.path.cost) and far.expected_cost - origin.cost < abs(origin.cost)
         if np.isinf(lowest) or (surplus > _LEAP * abs(lowest) and (tempting or far.expected_cost < near.expected_cost)):
             return Proposal(far.path, 0.0, origin.cost - far.path.cost, origin.cost - far.path.cost, leap=True)
     return Proposal(near.path, near.caution, origin.cost - near.path.cost, origin.cost - lowest, leap=False)
+
+
 import os
-DEBUG=os.environ.get("DBG")
+
+DEBUG = os.environ.get("DBG")

@@ -8,7 +8,7 @@ from nestedoco.tracing import Array
 
 _SETTLED = 1e-3  # a smaller share of J is not worth a trial
 _MARGIN = 2.5  # in scatters; a smaller loss may be luck
-_MOST_CAUTION = 1e6
+_WARY, _MOST_CAUTION = 5.0, 1e6
 
 
 class Attempt(NamedTuple):
@@ -35,6 +35,10 @@ class Verdicts(NamedTuple):
     def converged(self) -> bool:
         return bool(self.settled >= 2)
 
+    @property
+    def may_leap(self) -> bool:
+        return bool(self.best < 0 or (self.leaps > 0 and self.least_caution < _WARY and not self.converged))
+
     def after_trial(self, attempt: Attempt, cost: float) -> "Verdicts":
         gain, counted = self.best_cost - cost if np.isfinite(cost) else -np.inf, self._replace(trials=self.trials + 1)
         accepted = counted._replace(best=self.trials, best_cost=np.float64(cost), failures=np.int64(0))
@@ -45,7 +49,7 @@ class Verdicts(NamedTuple):
             was_luck = abs(gain) > _SETTLED * abs(cost) and self.failures >= 2
             return accepted._replace(scatter=scatter, least_caution=self.least_caution / (16 if was_luck else 1))
         if attempt.leap:
-            return accepted if gain > 0 else counted._replace(leaps=self.leaps - 1)
+            return accepted if gain > 0 else counted._replace(leaps=self.leaps - (1 if np.isfinite(cost) else 2))
         margin = _MARGIN * self.scatter + 1e-9 * abs(self.best_cost)
         if gain < -margin:
             caution = np.minimum((3 if np.isfinite(cost) else 8) * (attempt.caution + 1) - 2, _MOST_CAUTION)

@@ -1,12 +1,12 @@
 """What the adaptive method asks of an error model."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from nestedoco.tracing import Array, Node, Tree
+from nestedoco.tracing import Array, Node, Tree, take, to_numpy
 from nestedoco_control.problem import Problem
 
 
@@ -56,6 +56,10 @@ class ErrorModel(Node, abc.ABC):
         """A pytree of arrays to carry from fit to fit, such as a warm start. It is saved with the controller."""
         return ()
 
+    def estimates(self, memory: Tree) -> dict[str, Array]:
+        """What users may want to read of it, by name."""
+        return {}
+
     @abc.abstractmethod
     def fit(self, problem: Problem, data: Transitions, memory: Tree) -> ErrorFit:
         """Learn from the trials kept so far. It runs on the host, after each trial."""
@@ -63,3 +67,13 @@ class ErrorModel(Node, abc.ABC):
     @abc.abstractmethod
     def predict(self, problem: Problem, parameters: Tree, x: Array, u: Array, t: Array, held: Array) -> Array:
         """What to add to the model's next state, (dx,), in `jax.numpy`. `held` is as in `Transitions`."""
+
+
+def in_blocks(
+    function: Callable[..., tuple[Array, ...]], rows: Sequence[np.ndarray], size: int
+) -> tuple[np.ndarray, ...]:
+    """Apply a compiled function of rows to any number of them, in blocks of one size, so that it compiles once."""
+    total = len(rows[0])
+    blocks = np.minimum(np.arange(total + -total % size), total - 1).reshape(-1, size)
+    parts = zip(*(to_numpy(function(*take(rows, block))) for block in blocks), strict=True)
+    return tuple(np.concatenate(part)[:total] for part in parts)

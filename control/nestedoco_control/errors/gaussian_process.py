@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.checks import count
-from nestedoco.tracing import Array, compiled, stack, take, to_numpy
+from nestedoco.tracing import Array, compiled, take
 from nestedoco_control.errors import kernel
-from nestedoco_control.errors.base import ErrorFit, ErrorModel, Transitions
+from nestedoco_control.errors.base import ErrorFit, ErrorModel, Transitions, in_blocks
 from nestedoco_control.errors.selection import jolts, most_telling
 from nestedoco_control.problem import Problem
 
@@ -72,12 +72,8 @@ def _describe_block(problem: Problem, frame: _Frame, *rows: Array) -> tuple[Arra
     return jax.vmap(functools.partial(_describe, problem, frame))(*rows)
 
 
-def _describe_all(problem: Problem, frame: _Frame, *rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`_describe` for any number of rows, in blocks of one shape."""
-    size = len(rows[0])
-    blocks = np.minimum(np.arange(size + -size % problem.horizon), size - 1).reshape(-1, problem.horizon)
-    inputs, features = zip(*(to_numpy(_describe_block(problem, frame, *take(rows, b))) for b in blocks), strict=True)
-    return np.concatenate(inputs)[:size], np.concatenate(features)[:size]
+def _describe_all(problem: Problem, frame: _Frame, *rows: np.ndarray) -> tuple[np.ndarray, ...]:
+    return in_blocks(functools.partial(_describe_block, problem, frame), rows, problem.horizon)
 
 
 def _frame(problem: Problem, data: Transitions) -> _Frame:
@@ -142,7 +138,9 @@ class GaussianProcess(ErrorModel):
                 size = np.sqrt(np.mean(errors[chosen, i] ** 2))
                 if size <= _ROUNDING * np.abs(data.states[:, i]).max() + 1e-100:
                     continue
-                sample = take(kernel.Sample(inputs, features[:, i], data.steps, data.trials, errors[:, i] / size), chosen)
+                sample = take(
+                    kernel.Sample(inputs, features[:, i], data.steps, data.trials, errors[:, i] / size), chosen
+                )
                 few = take(sample, slice(int(_TUNING_SHARE * self.points)))
                 memory[layer, i] = kernel.tune(few, memory[layer, i])
                 posterior = kernel.Posterior(sample, memory[layer, i, 0])

@@ -57,7 +57,9 @@ class _Covariance:
 
     def nuisances(self, values: np.ndarray) -> np.ndarray:
         """Each one's table, then the smooth ones' derivatives in their log rates."""
-        repeating, varying = (np.exp(-np.minimum(values[k] * self.squares, 100)) for k in (_REPEATING_RATE, _VARYING_RATE))
+        repeating, varying = (
+            np.exp(-np.minimum(values[k] * self.squares, 100)) for k in (_REPEATING_RATE, _VARYING_RATE)
+        )
         same, none = 1.0 * (self.lags == 0), 0.0 * self.lags
         shapes = [[repeating] * 2, [none, varying], [same] * 2, [none, 2 * same - (self.lags == 1)], [none, same]]
         tables = values[_REPEATING:_REPEATING_RATE, None, None] * np.array(shapes)

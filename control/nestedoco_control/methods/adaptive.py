@@ -3,29 +3,26 @@
 from typing import NamedTuple
 
 import attrs
-import jax
-import jax.numpy as jnp
 import numpy as np
 import threadpoolctl
 
 from nestedoco.checks import InputError
-from nestedoco.tracing import Array, Node, Tree, compiled, to_numpy
-from nestedoco_control import gpc
-from nestedoco_control.adaptation.correction import Corrected, correct
+from nestedoco.tracing import Array, Tree, to_numpy
+from nestedoco_control.adaptation.correction import correct
+from nestedoco_control.adaptation.feedback import course_along, jittered
 from nestedoco_control.adaptation.history import History, record
-from nestedoco_control.adaptation.trust_region import Proposal, cost_weights, propose
+from nestedoco_control.adaptation.trust_region import cost_weights, propose
 from nestedoco_control.adaptation.verdicts import Attempt, Verdicts
 from nestedoco_control.errors.base import ErrorModel
 from nestedoco_control.errors.gaussian_process import GaussianProcess
-from nestedoco_control.lq import linearise
-from nestedoco_control.methods.base import Method, Planner, Seat, first_course, lq_step, plan_on
+from nestedoco_control.methods.base import Method, Planner, Seat, first_course, plan_on
 from nestedoco_control.methods.output_learning import OutputLearner
 from nestedoco_control.outputs import hidden_size
 from nestedoco_control.problem import Problem
-from nestedoco_control.trajectory import Policy, Trajectory
+from nestedoco_control.trajectory import Policy
 from nestedoco_control.trial_game import Course, Trial
 
-_JITTER = 0.04
+_PROVEN = 3.0  # gains are proven by a trial that cost no more than this many times the next plan
 
 
 class _Memory(NamedTuple):
@@ -34,39 +31,6 @@ class _Memory(NamedTuple):
     attempt: Attempt
     best_course: Course
     error_model: Tree
-
-
-@attrs.frozen(eq=False)
-class _Prompt(Node):
-    """A corrected model near a plan, whose actuators follow changes to that plan at once.
-
-    Feedback sees only the measured state, so its gains are designed on this.
-    """
-
-    model: Corrected
-    lags: Array  # the plan's held actions, less its actions
-
-    def __call__(self, x: Array, u: Array, t: Array) -> Array:
-        return self.model.problem.advance(x, u, t) + self.model.learned(x, u, t, u + jnp.asarray(self.lags)[t])
-
-
-def _course(model: Corrected, path: Trajectory, with_gpc: bool) -> Course:
-    problem, (states, held) = model.problem, np.split(path.states, [model.problem.dx], axis=1)
-    local, better = lq_step(problem.replace(model=_Prompt(model, held[:-1] - path.actions)), states, path.actions)
-    rough = to_numpy(linearise(problem, states, path.actions))
-    errors = map(np.nan_to_num, (-rough.defects, local.A - rough.A, local.B - rough.B))
-    tables = gpc.tables(local, better, path.cost, np.bool(with_gpc))
-    return Course(Policy(states[:-1], path.actions, better.gains), *errors, tables)
-
-
-def _with_gains(course: Course, gains: Array, trial: int) -> Course:
-    """The course with these gains, varied a little from step to step.
-
-    Under steady feedback, a periodic disturbance is an exact function of the states that it moves, and would be
-    learned as one. The jitter breaks that tie. It costs nothing in a trial that goes as planned.
-    """
-    factors = 1 + _JITTER * np.random.default_rng(trial).uniform(-1, 1, course.policy.actions.shape)
-    return course._replace(policy=attrs.evolve(course.policy, gains=factors[..., None] * gains))
 
 
 @attrs.frozen(eq=False)
@@ -83,6 +47,15 @@ class _Replanner(Planner):
 
     def has_converged(self, memory: _Memory) -> bool:
         return memory.verdicts.converged
+
+    def estimates(self, memory: _Memory) -> dict[str, Array]:
+        return {} if self.options.error_model is None else self.options.error_model.estimates(memory.error_model)
+
+    def was_sound(self, memory: _Memory) -> bool:
+        return bool(
+            memory.history.numbers[-1] == memory.verdicts.trials - 1
+            and memory.history.steps[-1] >= self.problem.horizon - 1
+        )
 
     def replan(self, course: Course, memory: _Memory, trial: Trial) -> tuple[Course, _Memory]:
         number = memory.verdicts.trials
@@ -112,15 +85,13 @@ class _Replanner(Planner):
             slot = np.argmax(history.numbers == verdicts.best)
             starts = [Policy(history.states[slot], history.actions[slot], known.gains), known]
         least = float(verdicts.least_caution) if self.options.trust_region else None
-        roaming = verdicts.best < 0 or (verdicts.leaps > 0 and not verdicts.converged)
-        proposal = propose(model, fit, starts, self.weights, least, self.first if roaming else None)
+        proposal = propose(model, fit, starts, self.weights, least, self.first if verdicts.may_leap else None)
         if np.isinf(proposal.path.cost):
             return None
-        course = _course(model, proposal.path, self.options.gpc)
-        gains = course.policy.gains
-        if least and verdicts.best >= 0 and not proposal.leap:  # new gains can do as much harm as a new plan
-            gains = (gains + least * known.gains) / (1 + least)
-        return _with_gains(course, gains, verdicts.trials), memory._replace(
+        proven = least is not None and verdicts.best_cost <= _PROVEN * abs(proposal.path.cost)
+        caution = 0.0 if proposal.leap else verdicts.least_caution
+        course = course_along(model, proposal.path, self.options.gpc, known.gains if proven else None, caution)
+        return jittered(course, course.policy.gains, verdicts.trials), memory._replace(
             verdicts=verdicts.after_plan(proposal.path.cost, proposal.most_gain),
             attempt=Attempt(
                 proposal.path.cost, proposal.gain, np.float64(proposal.caution), leap=np.bool(proposal.leap)
@@ -155,7 +126,7 @@ class Adaptive(Method):
             return OutputLearner(problem, np.bool(self.gpc), np.bool(self.trust_region)).first_seat()
         plan = plan_on(problem)
         weights = to_numpy(cost_weights(problem, plan.states, plan.actions))
-        course = _with_gains(first_course(problem, plan, self.gpc), plan.gains, 0)
+        course = jittered(first_course(problem, plan, self.gpc), plan.gains, 0)
         return _Replanner(problem, self, plan.policy, plan.cost, weights).seat(problem, course)
 
 

@@ -55,6 +55,14 @@ class Planner(Learner):
         """Whether more trials are unlikely to lower the cost."""
         return False
 
+    def estimates(self, memory: Tree) -> dict[str, Array]:
+        """The physical parameters that it has fitted, by name."""
+        return {}
+
+    def was_sound(self, memory: Tree) -> bool:
+        """Whether the last trial stayed near enough to its plan for GPC's weights to be worth keeping."""
+        return True
+
     def seat(self, problem: Problem, course: Course) -> Seat:
         return Seat(CourseGame(problem, space_of(course)), self, course)
 
