@@ -28,8 +28,9 @@ def _on_rows(game: Game, method: Callable[..., Tree]) -> Callable[[Array, Array,
 @compiled
 def evaluate(game: Game, episodes: Episode, xs: Array, ys: Array) -> tuple[Array, Array, Array]:
     """Each episode's loss at its own row of xs and of ys, and the slopes of the sum: in a shared x, and in ys."""
-    losses, pull_back = jax.vjp(lambda *rows: each(_on_rows(game, game.episode_loss), *rows, episodes), xs, ys)
-    in_xs, in_ys = pull_back(jnp.ones_like(losses))
+    # One episode at a time stays in the cache, and is several times faster than all at once.
+    one = jax.value_and_grad(_on_rows(game, game.episode_loss), (0, 1))
+    losses, (in_xs, in_ys) = each(one, xs, ys, episodes, batch=1)
     return losses, in_xs.sum(axis=0, keepdims=True), in_ys
 
 

@@ -13,6 +13,7 @@ from typing import Any, ParamSpec, TypeAlias, TypeVar, cast
 
 import attrs
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
@@ -106,6 +107,24 @@ def _in_mode(host: bool, function: Callable[..., R], args: Any, kwargs: Any) -> 
         _tracing.reset(tracing_token)
 
 
+def on_host() -> bool:
+    """Whether the calling function is being run on the host, since it could not be traced."""
+    return _on_host.get()
+
+
+def is_transformed() -> bool:
+    """Whether the caller is inside `jit` or `vmap`. The arguments cannot tell: a function may close over a tracer."""
+    here = jax.extend.core.get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != jax.extend.core.get_opaque_trace_state()
+
+
+@jax.jit
+def _to_jax(arrays: list[Array]) -> list[Array]:
+    """Several times faster than `jnp.asarray` or `device_put` on each."""
+    return arrays
+
+
 def trace_only(function: Callable[..., R], *args: Any) -> R:
     """Call a function inside a compilation of your own, with no fallback to the host."""
     return _in_mode(False, function, args, {})
@@ -131,7 +150,7 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
                 return jitted(arrays, skeleton)
             except NEEDS_CONCRETE_VALUES:
                 untraceable.add(skeleton)
-        return _in_mode(True, function, *combine([jnp.asarray(array) for array in arrays], skeleton))
+        return _in_mode(True, function, *combine(_to_jax(arrays), skeleton))
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -187,7 +206,7 @@ def scan(step: Callable[[Tree, Tree], tuple[Tree, Tree]], carry: Tree, inputs: T
 
 def each(function: Callable[..., Tree], *inputs: Tree, batch: int | None = None) -> Tree:
     """Map over the first axis: vectorised (`batch` items at a time, to bound memory), or a Python loop."""
-    if _on_host.get():
+    if _on_host.get() or batch == 1:
         return scan(lambda _, item: (None, function(*item)), None, inputs)[1]
     if batch is None or batch >= len(jax.tree.leaves(inputs)[0]):
         return jax.vmap(function)(*inputs)

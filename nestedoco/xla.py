@@ -7,9 +7,17 @@ import numpy as np
 
 # Compiles a loop over small arrays into one kernel. XLA ignores extra options that it does not know.
 _LOOP_FLAG = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
-# These cut compile time by about a third. An unknown flag would abort the process, so they are given to each
-# compilation instead, where it is an error that can be caught.
-_WANTED = (("xla_cpu_use_fusion_emitters", False), ("xla_cpu_parallel_codegen_split_count", 2))
+# An unknown flag would abort the process, so these are given to each compilation instead, where it is an error that
+# can be caught.
+_WANTED = (
+    # These two cut compile time by about a third.
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_parallel_codegen_split_count", 2),
+    # The YNNPACK library is fast at large products, but several times slower than plain code at short sums.
+    ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
+)
+# Handing a program to another thread takes longer than a small one runs.
+_ASYNC_DISPATCH = "jax_cpu_enable_async_dispatch"
 
 options: tuple[tuple[str, object], ...] = ()
 """The compiler options in force for this library's own compilations."""
@@ -18,13 +26,15 @@ options: tuple[tuple[str, object], ...] = ()
 def tune_xla() -> None:
     """Make small problems compile and run faster on a CPU. Call it before any other use of JAX.
 
-    It adds a flag to `XLA_FLAGS`, which affects the whole process; the library never does so by itself.
-    Settings that the installed XLA does not know are skipped.
+    It adds a flag to `XLA_FLAGS` and has JAX run programs on the calling thread. Both affect the whole process, so
+    the library never does this by itself. Settings that the installed XLA does not know are skipped.
     """
     global options
     flags = os.environ.get("XLA_FLAGS", "")
     if "--xla_backend_extra_options" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_LOOP_FLAG}".strip()
+    if _ASYNC_DISPATCH in jax.config.values and _ASYNC_DISPATCH.upper() not in os.environ:
+        jax.config.update(_ASYNC_DISPATCH, False)
     options = tuple(option for option in _WANTED if _is_known(option))
 
 

@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 import attrs
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.checks import InputError, count, number, real_array
 from nestedoco.status import Status
-from nestedoco.tracing import Array, Node, compiled, select, trace_only
+from nestedoco.tracing import Array, Node, compiled, is_transformed, select, trace_only
 from nestedoco_control.lq import improve, linearise
 from nestedoco_control.problem import Problem
 from nestedoco_control.trajectory import Policy, Trajectory, rollout
@@ -150,13 +149,6 @@ def _as_start(start: Policy | None, problem: Problem) -> Policy:
     return Policy(*(p if isinstance(p, jax.core.Tracer) else real_array(p, "start") for p in attrs.astuple(start)))
 
 
-def _is_transformed() -> bool:
-    """Whether the caller is inside `jit` or `vmap`. The arguments cannot tell: a model may close over a tracer."""
-    here = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here != jax.extend.core.get_opaque_trace_state()
-
-
 def ilqr(
     problem: Problem, *, start: Policy | None = None, max_iterations: int = 1000, tolerance: float = 1e-10
 ) -> Plan:
@@ -174,4 +166,4 @@ def ilqr(
         raise InputError(f"ilqr needs a Problem, not {problem!r:.80}")
     limit = np.int32(count(max_iterations, "max_iterations"))
     arguments = problem, _as_start(start, problem), limit, number(tolerance, "tolerance")
-    return trace_only(solve, *arguments) if _is_transformed() else solve(*arguments)
+    return trace_only(solve, *arguments) if is_transformed() else solve(*arguments)

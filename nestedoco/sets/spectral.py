@@ -52,16 +52,12 @@ class SpectralBall(ConvexSet):
             shrunk = self.radius * linalg.ratio(matrices, frobenius)
             return jnp.where(frobenius <= self.radius, matrices, shrunk).ravel()
 
-        def clip() -> Array:
-            left, values, right = jnp.linalg.svd(matrices, full_matrices=False)
-            clipped = (left * jnp.minimum(values, self.radius)[..., None, :]) @ right
-            return jnp.where(values[..., :1, None] <= self.radius, matrices, clipped)
-
         # The Frobenius norm bounds the spectral one, and costs far less than an SVD.
-        return cond(jnp.all(frobenius <= self.radius), lambda: matrices, clip).ravel()
+        inside = jnp.all(frobenius <= self.radius)
+        return cond(inside, lambda: matrices, lambda: linalg.clip_singular_values(matrices, self.radius)).ravel()
 
     def support_flat(self, direction: Array) -> Array:
-        return self.radius * jnp.sum(jnp.linalg.svd(direction.reshape(self.shape), compute_uv=False))
+        return self.radius * jnp.sum(linalg.singular_values(direction.reshape(self.shape)))
 
     def widths_flat(self) -> Array:
         return jnp.full(self.size, 2 * self.radius)
