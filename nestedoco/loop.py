@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from nestedoco import steps
+from nestedoco.blocks import run_in_blocks
 from nestedoco.checks import InputError, count
 from nestedoco.episodes import BLOCK, as_data, pad, padded_size, together
 from nestedoco.games import Episode, Game
@@ -220,6 +221,10 @@ def run(
         rounds=rounds,
         keep_rounds=keep_rounds,
     )
+    if (whole := run_in_blocks(game, loop._outer, loop._inner, data, keep_rounds, progress)) is not None:
+        if not len(whole.losses):
+            raise DivergedError(whole.status.message)
+        return whole
     try:
         for number in track(range(episodes), "episodes", progress):
             loop._play(take(data, number))

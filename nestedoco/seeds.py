@@ -1,46 +1,31 @@
 """The nested loop over many seeds at once."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from nestedoco import steps
+from nestedoco.blocks import Played, play_episodes, run_of
 from nestedoco.checks import InputError
 from nestedoco.episodes import as_data
-from nestedoco.games import Episode, Game
-from nestedoco.learners.base import Learner, State
+from nestedoco.games import Game
+from nestedoco.learners.base import Learner
 from nestedoco.levels import Level, levels
-from nestedoco.results import FINISHED, Run, collect, diverged
-from nestedoco.tracing import Array, Tree, combine, compiled, each, float64, partition, scan, stack, take, to_numpy
+from nestedoco.results import Run
+from nestedoco.tracing import Array, Tree, combine, compiled, each, float64, partition, stack, take, to_numpy
 
 
 @compiled
-def _play_all(games: Game, outer: Level, inner: Level, data: Tree, keep: bool) -> Tree:
-    episodes, rounds = jax.tree.leaves(data)[0].shape[1:3]
-    arrays, skeleton = partition(games)
+def _play_all(games: Game, outer: Level, inner: Level, data: Tree, keep: bool) -> Played:
+    numbers, (arrays, skeleton) = jnp.arange(jax.tree.leaves(data)[0].shape[1]), partition(games)
 
-    def one_seed(arrays: list[Array], data: Tree) -> Tree:
-        game = combine(arrays, skeleton)
-
-        def step(states: tuple[State, State], inputs: tuple[Array, Tree]) -> Tree:
-            episode = Episode(*inputs, jnp.array(rounds))
-            position, played = steps.play_rounds(game, inner, states[0].point, states[1], episode, False, keep)
-            *after, summary = steps.end_episode(game, outer, inner, states[0], position, episode)
-            return tuple(after), (summary, played)
-
-        (last_outer, last_inner), record = scan(
-            step, (steps.init(outer), steps.init(inner)), (jnp.arange(episodes), data)
-        )
-        return (last_outer.point, last_inner.point), *record
+    def one_seed(arrays: list[Array], data: Tree) -> Played:
+        states = steps.init(outer), steps.init(inner)
+        return play_episodes(combine(arrays, skeleton), outer, inner, states, numbers, data, keep)[1]
 
     return each(one_seed, arrays, data)
-
-
-def _episodes(data: Tree, number: int, rounds: int) -> Episode:
-    return Episode(np.arange(number), take(data, slice(number)), np.full(number, rounds))
 
 
 @float64
@@ -73,16 +58,5 @@ def run_seeds(
     if len(set(skeletons)) > 1 or not all(all(map(np.array_equal, sets[0], others)) for others in sets):
         raise InputError("the seeds' games may differ only in their numbers, and must have the same sets")
     played = to_numpy(_play_all(combine(stack(list(arrays)), skeletons[0]), *both, data, keep_rounds))
-
-    runs = []
-    for seed, seeds_game in enumerate(games):
-        next_plays, summary, by_round = take(played, seed)
-        following = np.concatenate([summary.play[1:], next_plays[0][None]])
-        finite = np.isfinite(summary.loss) & np.isfinite(following).all(axis=1)
-        good, status = episodes, FINISHED
-        if not finite.all():
-            good = int(np.argmin(finite))
-            next_plays, status = (summary.play[good], both[1].setting.start), diverged(good)
-        kept, data_of_seed = take((summary, by_round), slice(good)), partial(_episodes, take(data, seed), good, rounds)
-        runs.append(collect(seeds_game, data_of_seed, kept[0], kept[1], next_plays, status))
-    return runs
+    starts = both[0].setting.start, both[1].setting.start
+    return [run_of(games[seed], take(data, seed), take(played, seed), starts) for seed in range(seeds)]
