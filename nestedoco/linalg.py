@@ -5,6 +5,8 @@ fusing the loop body. Small products are therefore written as multiply-and-sum, 
 in plain arithmetic.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import jax.scipy.linalg
@@ -43,6 +45,18 @@ def inverse(matrix: Array) -> Array:
         column = jnp.where(unit, -1.0, matrix[k])
         matrix = jnp.where(unit[:, None] | unit, 0.0, matrix) - column[:, None] * column / pivot
     return -matrix
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """inverse(matrix) @ right, for two matrices. Up to two unknowns, Cramer's rule makes it a single operation."""
+    if len(matrix) == 1:
+        return right / jnp.where(matrix > 0, matrix, jnp.nan)
+    if len(matrix) > 2:
+        return matmul(inverse(matrix), right)
+    first, second, cross = matrix[0, 0], matrix[1, 1], matrix[0, 1]
+    determinant = first * second - cross**2
+    scaled = jnp.where(np.array([[True], [False]]), second, first) * right - cross * right[::-1]
+    return scaled / jnp.where((first > 0) & (determinant > 0), determinant, jnp.nan)
 
 
 @jax.jit
@@ -110,11 +124,20 @@ def _two_row_svd(matrices: Array) -> tuple[tuple[Array, Array], Array, Array]:
     return (cosine, sine), (largest * lengths)[..., 0], directions
 
 
+@partial(jax.jit, static_argnames="axis")
 def norm(vector: Array, axis: int | tuple[int, ...] | None = None) -> Array:
     """The Euclidean norm, safe from overflow and underflow in the squares."""
-    largest = jnp.max(jnp.abs(vector), axis=axis, keepdims=True)
-    scale = jnp.where(largest > 0, largest, 1.0)
-    return jnp.squeeze(scale * jnp.sqrt(jnp.sum((vector / scale) ** 2, axis=axis, keepdims=True)), axis)
+
+    def rescaled() -> Array:
+        largest = jnp.max(jnp.abs(vector), axis=axis, keepdims=True)
+        scale = jnp.where(largest > 0, largest, 1.0)
+        return jnp.squeeze(scale * jnp.sqrt(jnp.sum((vector / scale) ** 2, axis=axis, keepdims=True)), axis)
+
+    if axis is not None:
+        return rescaled()
+    # In a loop, each step waits for this one number, and a branch is quicker than finding the scale first.
+    plain = jnp.sqrt(jnp.sum(vector**2))
+    return jax.lax.cond((plain > jnp.finfo(plain.dtype).tiny ** 0.25) & (plain < jnp.inf), lambda: plain, rescaled)
 
 
 def ratio(top: Array, bottom: Array, otherwise: Array = 0.0) -> Array:

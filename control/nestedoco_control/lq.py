@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from nestedoco.linalg import inverse, matmul, matvec, ratio
+from nestedoco.linalg import inverse, matmul, matvec, ratio, solve
 from nestedoco.tracing import Array, compiled
 from nestedoco_control.expansion import Expansion, expand
 from nestedoco_control.problem import Problem
@@ -75,32 +76,59 @@ def _within(curvature: Array, slope: Array, low: Array, high: Array) -> tuple[Ar
     return point, compliance
 
 
+def _damped(curvature: Array, slope: Array, damping: Array) -> Array:
+    jitter = 1e3 * jnp.finfo(curvature.dtype).eps  # lets an action that neither costs nor acts stay as it is
+    # Without curvature, a damping of 1 means a step of about 1.
+    own = jnp.where(curvature != 0, jnp.abs(curvature), jnp.where(slope == 0, 1.0, jnp.abs(slope))[..., None])
+    return curvature + jnp.where(np.eye(slope.shape[-1], dtype=bool), (damping + jitter) * own, 0.0)
+
+
+def _homogeneous(local: Local) -> tuple[Array, tuple[Array, Array]]:
+    """The final cost, and each step's dynamics and cost, as single matrices over the vector (δx, 1, δu).
+
+    A small loop's time goes by the number of its operations more than by their size, and XLA runs a body of up to
+    eight without scheduling them.
+    """
+    c, (T, dx, du) = local.cost, local.B.shape
+    last_row = jnp.broadcast_to(jnp.eye(1, dx + 1 + du, dx), (T, 1, dx + 1 + du))
+    dynamics = jnp.block([[local.A, local.defects[..., None], local.B], [last_row]])
+    cost = jnp.block(
+        [
+            [c.xx, c.x[..., None], c.ux.mT],
+            [c.x[:, None], jnp.zeros((T, 1, 1)), c.u[:, None]],
+            [c.ux, c.u[..., None], c.uu],
+        ]
+    )
+    final = jnp.block([[local.final_curvature, local.final_slope[:, None]], [local.final_slope, jnp.zeros(1)]])
+    return final, (dynamics, cost)
+
+
 @compiled
 def improve(local: Local, damping: Array = 0.0) -> Improvement:
     """Solve the local problem. The result holds NaN if its curvature is indefinite, despite the damping.
 
     The damping is relative to each action's own curvature, so units do not matter.
     """
-    jitter = 1e3 * jnp.finfo(local.A.dtype).eps  # lets an action that neither costs nor acts stay as it is
+    dx = local.A.shape[-1]
+    state, action = slice(dx + 1), slice(dx + 1, None)
 
-    def backward(value: tuple[Array, Array], step: tuple) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-        (p, P), (A, B, defect, c, room) = value, step
-        p, PA = p + matvec(P, defect), matmul(P, A)
-        in_x, in_u = c.x + matvec(A.T, p), c.u + matvec(B.T, p)
-        xx, ux, uu = c.xx + matmul(A.T, PA), c.ux + matmul(B.T, PA), c.uu + matmul(B.T, matmul(P, B))
-        own = jnp.abs(jnp.diagonal(uu))
-        # Without curvature, a damping of 1 means a step of about 1.
-        damped = uu + jnp.diag((damping + jitter) * jnp.where(own > 0, own, jnp.where(in_u == 0, 1.0, jnp.abs(in_u))))
+    def backward(value: Array, step: tuple) -> tuple[Array, tuple[Array, Array]]:
+        dynamics, cost, room = step
+        value = (value + value.T) / 2
+        ahead = cost + matmul(dynamics.T, matmul(value, dynamics))
+        ux, uu, in_u = ahead[action, state], ahead[action, action], ahead[action, dx]
+        damped = _damped(uu, in_u, damping)
         if room is None:
-            compliance = inverse(damped)
-            k = -matvec(compliance, in_u)
+            law = solve(damped, ux)
         else:
             k, compliance = _within(damped, in_u, *room)
-        K, push = matmul(compliance, ux), matvec(uu, k)
-        p = in_x - matvec(K.T, push + in_u) + matvec(ux.T, k)
-        P = xx + matmul(K.T, matmul(uu, K) - 2 * ux)
-        return (p, (P + P.T) / 2), (k, K, damped, value[1], jnp.sum(k * in_u), jnp.sum(k * push) / 2)
+            law = jnp.concatenate([matmul(compliance, ux[:, :dx]), -k[:, None]], axis=1)
+        # The law is δu = −law (δx, 1).
+        before = ahead[state, state] + matmul(law.T, matmul(uu, law) - 2 * ux)
+        return before, (jnp.concatenate([law, ahead[action, dx:]], axis=1), value[:dx, :dx])
 
-    steps = local.A, local.B, local.defects, local.cost, local.room
-    by_step = Improvement(*jax.lax.scan(backward, (local.final_slope, local.final_curvature), steps, reverse=True)[1])
-    return by_step._replace(slope=jnp.mean(by_step.slope), bend=jnp.mean(by_step.bend))
+    final, steps = _homogeneous(local)
+    rows, value_curvature = jax.lax.scan(backward, final, (*steps, local.room), reverse=True)[1]
+    gains, k, in_u, uu = rows[..., :dx], -rows[..., dx], rows[..., dx + 1], rows[..., dx + 2 :]
+    slope, bend = jnp.sum(k * in_u), jnp.sum(k[:, :, None] * uu * k[:, None]) / 2
+    return Improvement(k, gains, _damped(uu, in_u, damping), value_curvature, slope / len(k), bend / len(k))
