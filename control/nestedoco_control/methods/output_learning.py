@@ -17,6 +17,7 @@ import threadpoolctl
 from nestedoco.tracing import Array, stack, take, to_numpy
 from nestedoco_control import gpc
 from nestedoco_control.linear_model import LinearModel
+from nestedoco_control.lq import improve
 from nestedoco_control.methods.base import Planner, Seat, first_course, lq_step, plan_on
 from nestedoco_control.methods.open_loop import following
 from nestedoco_control.outputs import OutputModel, hidden_size, measured_size
@@ -33,6 +34,7 @@ _MOST_FAILURES = 2
 _MOST_CAUTION = 6.0
 _STANDING_OUT = 2.5  # how many times the power of the noise an offset needs
 _WORTH_FEEDBACK = 0.25  # of J
+_SOFTNESSES = (0.0, 3.0, 30.0, 300.0)
 _GAIN_MARGIN = 1.5
 _KNOCK_STEPS = 2000
 _WILD = 10.0  # times the accepted cost
@@ -250,11 +252,14 @@ class OutputLearner(Planner):
         return course, memory
 
     def _with_feedback(self, course: Course, learned: np.ndarray, cost: float) -> Course:
-        """The course with GPC, if its loop should be stable on the plant as it was learned."""
-        policy, middle = course.policy, self.problem.horizon // 2
-        local, better = lq_step(self.problem, np.vstack([policy.states, policy.states[-1]]), policy.actions)
-        tables, order = to_numpy(gpc.tables(local, better, cost, np.True_)), self._model.order
-        gain, answer = better.gains[middle, :, :order], tables.answers[middle, -1, :, order:]
-        if not _settles(self._model.system, learned, gain, _GAIN_MARGIN * answer):
-            return course
-        return course._replace(policy=attrs.evolve(policy, gains=better.gains), tables=tables)
+        """The course with the firmest GPC whose loop should be stable on the plant as it was learned, if any."""
+        policy, middle, order = course.policy, self.problem.horizon // 2, self._model.order
+        local, firmest = lq_step(self.problem, np.vstack([policy.states, policy.states[-1]]), policy.actions)
+        for softness in _SOFTNESSES:  # dearer actions make for a slower loop
+            dearer = local.cost._replace(uu=local.cost.uu + softness * firmest.action_curvature)
+            better = to_numpy(improve(local._replace(cost=dearer, defects=0 * local.defects), np.float64(0)))
+            tables = to_numpy(gpc.tables(local, better, cost, np.True_))
+            gain, answer = better.gains[middle, :, :order], tables.answers[middle, -1, :, order:]
+            if _settles(self._model.system, learned, gain, _GAIN_MARGIN * answer):
+                return course._replace(policy=attrs.evolve(policy, gains=better.gains), tables=tables)
+        return course
