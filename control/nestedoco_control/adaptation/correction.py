@@ -73,8 +73,11 @@ def _learned(model: Corrected, states: Array, actions: Array, held: Array) -> Ar
 
 def correct(
     problem: Problem, learner: ErrorModel | None, memory: Tree, history: History, best: int
-) -> tuple[Corrected, ErrorFit]:
-    """Fit the error model to all the trials kept, then the offsets to what it leaves of the whole ones."""
+) -> tuple[Corrected, ErrorFit, np.ndarray]:
+    """Fit the error model to all the trials kept, then the offsets to what it leaves of the whole ones.
+
+    Also returns the offsets that would reproduce the best trial exactly.
+    """
     history = take(history, history.steps > 0)
     sound = np.arange(problem.horizon) < history.steps[:, None]
     lag = fit_lag(problem.u_init[0], history.states, history.actions, history.errors, sound)
@@ -86,4 +89,5 @@ def correct(
     slots = np.flatnonzero(history.steps >= problem.horizon - 1) if best >= 0 else np.array([-1])
     learned = [to_numpy(_learned(model, history.states[k], history.actions[k], held[k])) for k in slots]
     residuals = np.where(sound[slots, :, None], history.errors[slots] - learned, 0.0)
-    return attrs.evolve(model, offsets=repeating_error(residuals, int(np.argmax(history.numbers[slots] == best)))), fit
+    index = int(np.argmax(history.numbers[slots] == best))
+    return attrs.evolve(model, offsets=repeating_error(residuals, index)), fit, residuals[index]

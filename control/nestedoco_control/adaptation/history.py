@@ -67,10 +67,10 @@ def _sound_steps(departures: np.ndarray, errors: np.ndarray, weights: np.ndarray
         return usable
     strayed = np.maximum.accumulate(departures[:usable] ** 2 @ weights)
     near = int(np.sum(strayed <= _WILD * max(abs(cost), strayed[usable // 20 + 1])))
-    growth = np.abs(errors[:usable]).max(axis=0) / (
-        np.abs(errors[:near]).max(axis=0) + 1e-9 * np.abs(departures[:usable, : errors.shape[1]]).max(axis=0) + 1e-300
-    )
-    return near if growth.max() > _GROWTH or strayed[-1] > _WILD * strayed[int(0.7 * usable)] > 0 else usable
+    reach = np.abs(departures[:usable, : errors.shape[1]]).max(axis=0) + 1e-300
+    sizes = np.abs(errors[:usable] / reach).max(axis=1)
+    ran_away = sizes.max() > _GROWTH * sizes[:near].max() or strayed[-1] > _WILD * strayed[int(0.7 * usable)] > 0
+    return near if ran_away else usable
 
 
 def record(problem: Problem, trial: Trial, number: int, plan: Policy, cost: float, weights: np.ndarray) -> History:

@@ -10,14 +10,15 @@ import numpy as np
 from nestedoco.tracing import Array, Node, compiled, to_numpy
 from nestedoco_control.adaptation.correction import Corrected
 from nestedoco_control.errors.base import ErrorFit
-from nestedoco_control.lq import linearise
-from nestedoco_control.planning import solve
+from nestedoco_control.lq import improve, linearise
+from nestedoco_control.planning import Plan, solve
 from nestedoco_control.problem import Problem
 from nestedoco_control.trajectory import Policy, Trajectory, rollout
 
 _CAUTIONS = np.array([16.0, 2.0, 0.25, 0.0])  # added in turn to the least caution that the past trials allow
 _ITERATIONS, _TOLERANCE = np.int32(30), np.float64(1e-7)
 _LEAP = 0.05  # the least share of J for which to leave a local optimum
+_WILD = 20.0
 _DRAWS = 4  # pairs of opposite errors, for the expected cost
 
 
@@ -68,17 +69,30 @@ def _expected_cost(model: Corrected, policy: Policy, deviation: Callable[..., np
     return float(np.mean([rollout(pushed.as_problem(), policy).cost for pushed in models]))
 
 
+def best_start(model: Corrected, starts: list[Policy]) -> tuple[Trajectory, Policy]:
+    """The policy that does best on the model, with its rollout."""
+    paths = ((to_numpy(rollout(model.as_problem(), start)), start) for start in map(model.widen, starts))
+    return min(paths, key=lambda pair: pair[0].cost)
+
+
+def _transplanted(model: Corrected, plan: Plan) -> Policy:
+    """The rough model's best policy; or, if that runs wild on the corrected model, an LQ step that mends it."""
+    problem, policy = model.as_problem(), model.widen(plan.policy)
+    states = np.vstack([policy.states, np.append(plan.states[-1], plan.actions[-1])])
+    better = to_numpy(improve(linearise(problem, states, policy.actions), np.float64(0)))
+    mended = Policy(policy.states, policy.actions + better.steps, better.gains)
+    return mended if _WILD * abs(rollout(problem, mended).cost) < rollout(problem, policy).cost else policy
+
+
 def propose(
-    model: Corrected, fit: ErrorFit, starts: list[Policy], weights: Array, least: float | None, restart: Policy | None
+    model: Corrected, fit: ErrorFit, starts: list[Policy], weights: Array, least: float | None, restart: Plan | None
 ) -> Proposal:
     """The plan of least expected cost, among those that stray from the start's rollout by more and more.
 
     A caution λ weighs the squared distance against the cost. On a quadratic cost it shortens the step by 1 / (1 + λ).
     """
     problem = model.as_problem()
-    origin, start = min(
-        ((to_numpy(rollout(problem, s)), s) for s in map(model.widen, starts)), key=lambda pair: pair[0].cost
-    )
+    origin, start = best_start(model, starts)
     weights = np.insert(weights, model.problem.dx, np.zeros(problem.du))
     points = np.nan_to_num(np.hstack([origin.states[:-1], origin.actions]), posinf=0.0, neginf=0.0)
 
@@ -98,20 +112,13 @@ def propose(
         ):
             break
     near, lowest = min(plans, key=lambda plan: plan.expected_cost), min(plan.path.cost for plan in plans)
-    if DEBUG:
-        print("      origin %.5g" % origin.cost, [("%.3g" % p[1], "%.5g" % p[2].cost, "%.5g" % p[0]) for p in plans])
     if restart is not None:
-        far = plan(0.0, model.widen(restart))
-        if DEBUG:
-            print("      far", far.path.cost, far.expected_cost)
+        far = plan(0.0, _transplanted(model, restart))
         # Another local optimum is worth a trial if it is likely better, or if it may be and little is left here.
         surplus = lowest - far.path.cost
-        tempting = surplus > 2 * (origin.cost - near.path.cost) and far.expected_cost - origin.cost < abs(origin.cost)
+        tempting = (
+            surplus > 2 * (origin.cost - near.path.cost) and far.expected_cost - origin.cost < abs(origin.cost) / 4
+        )
         if np.isinf(lowest) or (surplus > _LEAP * abs(lowest) and (tempting or far.expected_cost < near.expected_cost)):
             return Proposal(far.path, 0.0, origin.cost - far.path.cost, origin.cost - far.path.cost, leap=True)
     return Proposal(near.path, near.caution, origin.cost - near.path.cost, origin.cost - lowest, leap=False)
-
-
-import os
-
-DEBUG = os.environ.get("DBG")

@@ -23,6 +23,7 @@ class Attempt(NamedTuple):
 
 class Verdicts(NamedTuple):
     trials: Array = np.int64(0)
+    sound: Array = np.True_  # whether the last one neither ended early nor ran away
     best: Array = np.int64(-1)  # the number of the trial that plans stay close to, if there is one
     best_cost: Array = np.float64(np.inf)
     failures: Array = np.int64(0)  # trials in a row that did worse than it
@@ -39,8 +40,13 @@ class Verdicts(NamedTuple):
     def may_leap(self) -> bool:
         return bool(self.best < 0 or (self.leaps > 0 and self.least_caution < _WARY and not self.converged))
 
+    def is_confirmed_by(self, cost: float) -> bool:
+        """Whether learning has converged, and a trial of this cost gives no reason to think again."""
+        return self.converged and self.failures == 0 and abs(cost - self.best_cost) <= _SETTLED * abs(self.best_cost)
+
     def after_trial(self, attempt: Attempt, cost: float) -> "Verdicts":
-        gain, counted = self.best_cost - cost if np.isfinite(cost) else -np.inf, self._replace(trials=self.trials + 1)
+        gain = self.best_cost - cost if np.isfinite(cost) else -np.inf
+        counted = self._replace(trials=self.trials + 1, sound=np.isfinite(cost))
         accepted = counted._replace(best=self.trials, best_cost=np.float64(cost), failures=np.int64(0))
         if np.isinf(self.best_cost) or (attempt.repeat and np.isinf(cost)):
             return accepted if np.isfinite(cost) else accepted._replace(best=np.int64(-1), settled=np.int64(0))
@@ -49,7 +55,9 @@ class Verdicts(NamedTuple):
             was_luck = abs(gain) > _SETTLED * abs(cost) and self.failures >= 2
             return accepted._replace(scatter=scatter, least_caution=self.least_caution / (16 if was_luck else 1))
         if attempt.leap:
-            return accepted if gain > 0 else counted._replace(leaps=self.leaps - (1 if np.isfinite(cost) else 2))
+            return (
+                accepted if gain > 0 else counted._replace(leaps=self.leaps - (1 if -gain < abs(self.best_cost) else 2))
+            )
         margin = _MARGIN * self.scatter + 1e-9 * abs(self.best_cost)
         if gain < -margin:
             caution = np.minimum((3 if np.isfinite(cost) else 8) * (attempt.caution + 1) - 2, _MOST_CAUTION)

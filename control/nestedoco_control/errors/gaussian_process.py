@@ -12,11 +12,10 @@ from nestedoco.checks import count
 from nestedoco.tracing import Array, compiled, take
 from nestedoco_control.errors import kernel
 from nestedoco_control.errors.base import ErrorFit, ErrorModel, Transitions, in_blocks
-from nestedoco_control.errors.selection import jolts, most_telling
+from nestedoco_control.errors.selection import jolts, most_telling, nearness
 from nestedoco_control.problem import Problem
 
-_TUNING_SHARE = 0.35  # of the points, for the search over hyperparameters
-_CENTRES = 96
+_CENTRES = 128
 _ROUNDING = 1e-11  # relative to a state, a smaller error is no error
 
 
@@ -117,7 +116,7 @@ class GaussianProcess(ErrorModel):
 
     def first_memory(self, problem: Problem) -> np.ndarray:
         size = problem.dx + problem.du
-        return np.tile(kernel.first_guess(size + 1, size + 2 * problem.du + 2), (2, problem.dx, 1, 1))
+        return np.tile(kernel.first_guess(size + 1, size + 2 * problem.du + 2), (2, problem.dx, 1))
 
     def predict(self, problem: Problem, parameters: _Parameters, x: Array, u: Array, t: Array, held: Array) -> Array:
         always, at_jolts = _evaluate(parameters.signals, *_describe(problem, parameters.frame, x, u, t, held))
@@ -128,29 +127,30 @@ class GaussianProcess(ErrorModel):
         inputs, features = _describe_all(problem, frame, *data[:4])
         shapes = features.shape[-1:], inputs.shape[-1:], (inputs.shape[-1], _CENTRES), (_CENTRES,)
         signals = kernel.Signal(*(np.zeros((2, problem.dx, *shape)) for shape in shapes))
-        errors, posteriors = data.errors.copy(), []
+        errors, importance, posteriors = data.errors.copy(), nearness(inputs, data.best), []
+        at_jolts = jolted[data.steps]
 
-        for layer, rows in enumerate([np.flatnonzero(~jolted[data.steps]), np.flatnonzero(jolted[data.steps])]):
+        for layer, rows in enumerate([np.flatnonzero(~at_jolts), np.flatnonzero(at_jolts)]):
             if not rows.size:
                 continue
-            chosen = rows[most_telling(take(data, rows), inputs[rows], self.points)]
-            for i in range(problem.dx):
-                size = np.sqrt(np.mean(errors[chosen, i] ** 2))
-                if size <= _ROUNDING * np.abs(data.states[:, i]).max() + 1e-100:
-                    continue
+            rows = rows[most_telling(data.steps[rows], inputs[rows], importance[rows], self.points)]
+            sizes = np.sqrt(np.mean(errors[rows] ** 2, axis=0))
+            active = np.flatnonzero(sizes > _ROUNDING * np.abs(data.states).max(axis=0) + 1e-100)
+            for i in active:
                 sample = take(
-                    kernel.Sample(inputs, features[:, i], data.steps, data.trials, errors[:, i] / size), chosen
+                    kernel.Sample(inputs, features[:, i], data.steps, data.trials, errors[:, i] / sizes[i]), rows
                 )
-                few = take(sample, slice(int(_TUNING_SHARE * self.points)))
-                memory[layer, i] = kernel.tune(few, memory[layer, i])
-                posterior = kernel.Posterior(sample, memory[layer, i, 0])
-                signal = posterior.mean(_CENTRES)
-                signal = signal._replace(slopes=size * signal.slopes, heights=size * signal.heights)
+                # The states of one machine tend to depend on the same inputs, so each may start from another's fit.
+                known = memory[layer, [i, *np.roll(active, -np.searchsorted(active, i))[1:][-3:]]]
+                candidates = kernel.tune(sample, known, 15 + 90 // (1 + len(active)), bold=data.trials.max() % 2 == 0)
+                posterior = kernel.Posterior(sample, candidates)
+                memory[layer, i] = posterior.logs
+                signal = posterior.mean(_CENTRES, importance[rows] ** 2)
+                signal = signal._replace(slopes=sizes[i] * signal.slopes, heights=sizes[i] * signal.heights)
                 for whole, part in zip(signals, signal, strict=True):
                     whole[layer, i] = part
-                later = jolted[data.steps]
-                errors[later, i] -= signal(inputs[later], features[later, i])
-                posteriors.append((layer, i, size, posterior))
+                errors[at_jolts, i] -= signal(inputs[at_jolts], features[at_jolts, i])
+                posteriors.append((layer, i, sizes[i], posterior))
 
         def deviation(states: np.ndarray, actions: np.ndarray, steps: np.ndarray, held: np.ndarray) -> np.ndarray:
             inputs, features = _describe_all(problem, frame, states, actions, steps, held)

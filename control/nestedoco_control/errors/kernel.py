@@ -16,10 +16,15 @@ import scipy.linalg
 import scipy.optimize
 from scipy.linalg import lapack
 
+from nestedoco.tracing import take
+from nestedoco_control.errors.selection import RUN
+
 _SMOOTH, _REPEATING, _VARYING, _ROUGH, _SENSOR, _WHITE, _REPEATING_RATE, _VARYING_RATE, _RATES = range(9)
 _LEAST, _MOST = -30.0, 8.0
 _LEAST_WHITE = -20.0  # keeps the covariance positive definite in float64
-_FEW = 6.0
+_TUNING_SHARE = 0.35
+_QUIET = -12.0
+_FEW = 6.0  # with this many points, each hyperparameter is held to within about 1 of its first guess
 _OCCAM = 0.05  # the price of each variance and rate, in log likelihood per unit of its logarithm
 
 
@@ -32,9 +37,19 @@ class Sample(NamedTuple):
 
 
 def first_guess(inputs: int, features: int) -> np.ndarray:
-    """Hyperparameters that lean towards a signal, and towards none."""
-    rest = [*[-3] * (inputs - 1), -6, *[-2] * features]
-    return np.array([[-1, -5, -5, -8, -7, -6, 4, 4, *rest], [-1, -1, -1, -8, -7, -6, 5, 5, *rest]], float)
+    return np.array([-1, -5, -5, -8, -7, -6, 4, 4, *[-3] * (inputs - 1), -6, *[-2] * features], float)
+
+
+def _prior(logs: np.ndarray, sample: Sample) -> tuple[float, np.ndarray]:
+    """The hyperparameters' negative log prior, and its gradient."""
+    # It prefers simple explanations, and doubts large or wiggly signals, which would give wild Jacobians.
+    signal = np.ones(len(logs))
+    signal[_REPEATING:_RATES] = 0
+    excess = signal * np.maximum(logs - 1, 0)
+    # A few points would be explained too well, and too surely, by some choice of so many hyperparameters.
+    change = logs - first_guess(sample.inputs.shape[1], sample.features.shape[1])
+    pull = (_FEW / len(sample.errors)) ** 2 * change
+    return _OCCAM * signal @ logs + excess @ excess / 2 + pull @ change / 2, _OCCAM * signal + excess + pull
 
 
 def _gaussian(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -94,21 +109,13 @@ class _Covariance:
         in_rates = values[_RATES : self.split] * (np.sum(inputs * (smooth @ inputs), axis=0) - sums @ inputs**2)
         in_features = values[self.split :] * np.sum(features * (slope @ features), axis=0)
         gradient = np.concatenate([[sums.sum()], in_nuisances, in_rates, in_features]) / 2
-        # The prior prefers simple explanations, and doubts large or wiggly signals, which would give wild Jacobians.
-        signal = np.ones(len(logs))
-        signal[_REPEATING:_RATES] = 0
-        excess = signal * np.maximum(logs - 1, 0)
-        # A few points would be explained too well, and too surely, by some choice of so many hyperparameters.
-        change = logs - first_guess(inputs.shape[1], features.shape[1])[0]
-        pull = (_FEW / len(errors)) ** 2 * change
-        value += _OCCAM * signal @ logs + excess @ excess / 2 + pull @ change / 2
-        return value, gradient + _OCCAM * signal + excess + pull
+        penalty, pull = _prior(logs, self.sample)
+        return value + penalty, gradient + pull
 
 
-def _descend(covariance: _Covariance, start: np.ndarray, evaluations: int, signal: bool) -> tuple[float, np.ndarray]:
-    low, high = np.full(len(start), _LEAST), np.full(len(start), _MOST if signal else _LEAST)
-    low[_WHITE], high[_REPEATING:_REPEATING_RATE] = _LEAST_WHITE, _MOST
-    low[_REPEATING_RATE:_RATES], high[_REPEATING_RATE:_RATES] = -4, 14
+def _descend(covariance: _Covariance, start: np.ndarray, evaluations: int) -> np.ndarray:
+    low, high = np.full(len(start), _LEAST), np.full(len(start), _MOST)
+    low[_WHITE], low[_REPEATING_RATE:_RATES], high[_REPEATING_RATE:_RATES] = _LEAST_WHITE, -4, 14
     # A source that an earlier fit switched off starts where it is about to matter, or it could never come back.
     start = np.clip(np.maximum(start, min(start[[_WHITE, _SENSOR]].max() - 4, -8)), low, high)
     found = scipy.optimize.minimize(
@@ -119,19 +126,23 @@ def _descend(covariance: _Covariance, start: np.ndarray, evaluations: int, signa
         bounds=scipy.optimize.Bounds(low, high),
         options={"maxfun": evaluations, "maxcor": 20, "ftol": 1e-4, "gtol": 0.1, "maxls": 8},
     )
-    return float(found.fun), found.x
+    return found.x
 
 
-def tune(sample: Sample, starts: np.ndarray) -> np.ndarray:
-    """The most probable hyperparameters, and the most probable without a signal, searched for from earlier ones.
+def tune(sample: Sample, known: np.ndarray, evaluations: int, bold: bool) -> list[np.ndarray]:
+    """Two local optima of the hyperparameters, sought from the best row of `known` and afresh; then its first row.
 
-    A search that has begun to explain the errors by a signal seldom turns back, so both explanations get their own.
+    If `bold`, the fresh search starts from the view that all is signal. The searches see a part of the sample.
     """
-    covariance = _Covariance(sample)
-    full, bare = _descend(covariance, starts[0], 35, signal=True), _descend(covariance, starts[1], 15, signal=False)
-    if bare[0] < full[0]:
-        full = _descend(covariance, bare[1], 10, signal=True)
-    return np.array([full[1], bare[1]])
+    size = int(_TUNING_SHARE * max(len(sample.steps), 400))
+    # Noise shows in long runs of consecutive steps. Without it, more runs and shorter ones say more about the signal.
+    quiet = known[0, [_WHITE, _SENSOR]].max() < _QUIET and len(sample.steps) > size
+    covariance = _Covariance(take(sample, np.argsort(quiet & (sample.steps % RUN >= 2), kind="stable")[:size]))
+    fresh = first_guess(sample.inputs.shape[1], sample.features.shape[1])
+    if bold:
+        fresh[_REPEATING:_WHITE], fresh[_RATES : covariance.split - 1], fresh[covariance.split :] = _LEAST, -2, -5
+    earlier = min(known, key=lambda logs: covariance.objective(logs)[0])
+    return [_descend(covariance, earlier, evaluations), _descend(covariance, fresh, evaluations), known[0].copy()]
 
 
 class Signal(NamedTuple):
@@ -148,25 +159,35 @@ class Signal(NamedTuple):
 
 
 class Posterior:
-    """The signal, given a sample and hyperparameters."""
+    """The signal, given a sample and whichever of some hyperparameters makes it likeliest.
 
-    def __init__(self, sample: Sample, logs: np.ndarray) -> None:
-        covariance, values = _Covariance(sample), np.exp(logs)
-        self._sample, self._height = sample, values[_SMOOTH]
-        self._rates, self._variances = values[_RATES : covariance.split], values[covariance.split :]
-        self._root, self._smooth = covariance.factor(values)
+    Attributes:
+        logs: Those hyperparameters.
+    """
 
-    def mean(self, size: int) -> Signal:
-        """The posterior mean, refitted on the `size` points that pivoting finds most telling, for fast planning."""
-        inputs, features, _, _, errors = self._sample
-        weights = lapack.dpotrs(self._root, errors, lower=True)[0]
-        factor, order, rank, _ = lapack.dpstrf(self._smooth, tol=1e-11 * self._height, lower=True)
+    def __init__(self, sample: Sample, candidates: list[np.ndarray]) -> None:
+        covariance, least = _Covariance(sample), np.inf
+        for logs in candidates:
+            root, smooth = covariance.factor(np.exp(logs))
+            weights = lapack.dpotrs(root, sample.errors, lower=True)[0]
+            misfit = sample.errors @ weights / 2 + np.log(np.diagonal(root)).sum() + _prior(logs, sample)[0]
+            if misfit < least or logs is candidates[0]:
+                least, self.logs, self._root, self._smooth, self._weights = misfit, logs, root, smooth, weights
+        self._sample, values = sample, np.exp(self.logs)
+        self._height, self._rates, self._variances = values[_SMOOTH], *np.split(values, [_RATES, covariance.split])[1:]
+
+    def mean(self, size: int, importance: np.ndarray) -> Signal:
+        """The posterior mean on only `size` centres, for fast planning. It is most exact at the important points."""
+        inputs, features, weights = self._sample.inputs, self._sample.features, self._weights
+        weighted = importance[:, None] * self._smooth * importance
+        factor, order, rank, _ = lapack.dpstrf(weighted, tol=1e-12 * weighted.max(), lower=True)
         order, rank = order - 1, min(rank, size)
         basis = np.tril(factor[:, :rank])
-        fitted = scipy.linalg.lstsq(basis, (self._smooth @ weights)[order], lapack_driver="gelsy")[0]
+        fitted = scipy.linalg.lstsq(basis, (importance * (self._smooth @ weights))[order], lapack_driver="gelsy")[0]
         centres, heights = np.zeros((inputs.shape[1], size)), np.zeros(size)
         centres[:, :rank] = inputs[order[:rank]].T
         heights[:rank] = self._height * scipy.linalg.solve_triangular(basis[:rank], fitted, lower=True, trans="T")
+        heights[:rank] *= importance[order[:rank]]
         return Signal(self._variances * (weights @ features), self._rates, centres, heights)
 
     def variance(self, inputs: np.ndarray, features: np.ndarray) -> np.ndarray:

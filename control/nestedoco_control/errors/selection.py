@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from nestedoco_control.errors.base import Transitions
 
-_RUN = 5  # consecutive steps are kept together, since they show how the noise is correlated
+RUN = 5  # consecutive steps are kept together, since they show how the noise is correlated
 _JOLT = 8.0  # in typical departures from the neighbouring steps
 
 
@@ -24,15 +24,20 @@ def jolts(data: Transitions, horizon: int) -> np.ndarray:
     return votes > seen / 2
 
 
-def most_telling(data: Transitions, inputs: np.ndarray, size: int) -> np.ndarray:
-    """Up to `size` rows, the most telling first: runs of steps that are far from each other and near the best trial."""
-    starts = np.flatnonzero((data.steps % _RUN == 0) | (np.diff(data.steps, prepend=-2) != 1))
+def nearness(inputs: np.ndarray, best: np.ndarray) -> np.ndarray:
+    """How much each point matters, from 1 on the best trial to 0 far from it."""
+    distances = KDTree(inputs[best] if best.any() else inputs).query(inputs)[0]
+    return 1 / (1 + distances + 0.2 * distances**2)
+
+
+def most_telling(steps: np.ndarray, inputs: np.ndarray, importance: np.ndarray, size: int) -> np.ndarray:
+    """Up to `size` rows, the most telling first: important runs of steps that are far from each other."""
+    starts = np.flatnonzero((steps % RUN == 0) | (np.diff(steps, prepend=-2) != 1))
     lengths = np.diff(starts, append=len(inputs))
-    middles = inputs[starts + lengths // 2]
-    nearness = 1 / (1 + KDTree(inputs[data.best] if data.best.any() else inputs).query(middles)[0]) ** 2
+    middles, importance = inputs[starts + lengths // 2], importance[starts + lengths // 2]
     gaps, rows = np.full(len(starts), 1e6), list[int]()
     while len(rows) < min(size, len(inputs)):
-        run = np.argmax((gaps + 1e-9) * nearness)
+        run = np.argmax((gaps + 1e-9) * importance)
         rows.extend(range(starts[run], starts[run] + lengths[run]))
         gaps = np.minimum(gaps, np.linalg.norm(middles - middles[run], axis=1))
         gaps[run] = -np.inf

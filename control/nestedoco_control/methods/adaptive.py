@@ -11,13 +11,14 @@ from nestedoco.tracing import Array, Tree, to_numpy
 from nestedoco_control.adaptation.correction import correct
 from nestedoco_control.adaptation.feedback import course_along, jittered
 from nestedoco_control.adaptation.history import History, record
-from nestedoco_control.adaptation.trust_region import cost_weights, propose
+from nestedoco_control.adaptation.trust_region import best_start, cost_weights, propose
 from nestedoco_control.adaptation.verdicts import Attempt, Verdicts
 from nestedoco_control.errors.base import ErrorModel
 from nestedoco_control.errors.gaussian_process import GaussianProcess
 from nestedoco_control.methods.base import Method, Planner, Seat, first_course, plan_on
 from nestedoco_control.methods.output_learning import OutputLearner
 from nestedoco_control.outputs import hidden_size
+from nestedoco_control.planning import Plan
 from nestedoco_control.problem import Problem
 from nestedoco_control.trajectory import Policy
 from nestedoco_control.trial_game import Course, Trial
@@ -37,13 +38,12 @@ class _Memory(NamedTuple):
 class _Replanner(Planner):
     problem: Problem
     options: "Adaptive"
-    first: Policy
-    first_cost: Array
+    first: Plan
     weights: Array
 
     def first_memory(self, course: Course) -> _Memory:
         learned = () if self.options.error_model is None else self.options.error_model.first_memory(self.problem)
-        return _Memory(History.empty(self.problem), Verdicts(), Attempt(self.first_cost), course, learned)
+        return _Memory(History.empty(self.problem), Verdicts(), Attempt(self.first.cost), course, learned)
 
     def has_converged(self, memory: _Memory) -> bool:
         return memory.verdicts.converged
@@ -52,23 +52,20 @@ class _Replanner(Planner):
         return {} if self.options.error_model is None else self.options.error_model.estimates(memory.error_model)
 
     def was_sound(self, memory: _Memory) -> bool:
-        return bool(
-            memory.history.numbers[-1] == memory.verdicts.trials - 1
-            and memory.history.steps[-1] >= self.problem.horizon - 1
-        )
+        return bool(memory.verdicts.sound)
 
     def replan(self, course: Course, memory: _Memory, trial: Trial) -> tuple[Course, _Memory]:
         number = memory.verdicts.trials
         kept = record(self.problem, trial, number, course.policy, memory.attempt.cost, self.weights)
         cost = trial.cost if kept.steps == trial.steps else np.inf
         verdicts = memory.verdicts.after_trial(memory.attempt, cost)
+        if memory.verdicts.is_confirmed_by(cost):  # nothing is new, so refitting could only lose what is known
+            return course, memory._replace(verdicts=memory.verdicts._replace(trials=number + 1, sound=np.True_))
         memory = memory._replace(
             history=memory.history.add(kept, spared=verdicts.best),
             verdicts=verdicts,
             best_course=course if verdicts.best == number else memory.best_course,
         )
-        if DEBUG:
-            print("   ", trial.cost, kept.steps, verdicts, memory.attempt)
         fallback = memory.best_course, memory._replace(attempt=Attempt(memory.attempt.cost, repeat=verdicts.best >= 0))
         retreat = self.options.trust_region and verdicts.best >= 0 and (np.isinf(cost) or verdicts.failures >= 2)
         if retreat or not memory.history.steps.any():
@@ -78,12 +75,15 @@ class _Replanner(Planner):
 
     def _advance(self, course: Course, memory: _Memory) -> tuple[Course, _Memory] | None:
         history, verdicts, known = memory.history, memory.verdicts, memory.best_course.policy
-        model, fit = correct(self.problem, self.options.error_model, memory.error_model, history, verdicts.best)
+        model, fit, exact = correct(self.problem, self.options.error_model, memory.error_model, history, verdicts.best)
         starts = [course.policy]
         if verdicts.best >= 0:
             # What was applied may have answered disturbances that will not come again. Then the plan is the better.
             slot = np.argmax(history.numbers == verdicts.best)
             starts = [Policy(history.states[slot], history.actions[slot], known.gains), known]
+            # A corrected model that makes the best trial much worse than it was is no ground to plan on.
+            if best_start(model, starts)[0].cost - verdicts.best_cost > 0.25 * abs(verdicts.best_cost):
+                model = attrs.evolve(model, offsets=exact)
         least = float(verdicts.least_caution) if self.options.trust_region else None
         proposal = propose(model, fit, starts, self.weights, least, self.first if verdicts.may_leap else None)
         if np.isinf(proposal.path.cost):
@@ -127,9 +127,4 @@ class Adaptive(Method):
         plan = plan_on(problem)
         weights = to_numpy(cost_weights(problem, plan.states, plan.actions))
         course = jittered(first_course(problem, plan, self.gpc), plan.gains, 0)
-        return _Replanner(problem, self, plan.policy, plan.cost, weights).seat(problem, course)
-
-
-import os
-
-DEBUG = os.environ.get("DBG")
+        return _Replanner(problem, self, plan, weights).seat(problem, course)
