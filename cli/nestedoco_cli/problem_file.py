@@ -118,7 +118,7 @@ def _linear_model(model: Section) -> nc.LinearModel:
     if "numerator" in model or "denominator" in model:
         _refuse(model, ["A", "B", "C", "D", "x0"], "does not go with a transfer function")
         make: Any = realise
-        parts = [[[model.array(key)]] for key in ("numerator", "denominator")]
+        parts: list[Any] = [[[model.array(key)]] for key in ("numerator", "denominator")]
     else:
         if "C" not in model:
             _refuse(model, ["D"], "needs C")
@@ -252,7 +252,7 @@ def _problem(file: Section, code: UserCode) -> nc.Problem:
         du = cost.R.shape[-1]
     # Limits on every action bound the plan too, so a file that was written for `run` is safe to use.
     boxes = [_box(file.section(name), du) for name in ("limits", "plan") if name in file]
-    options = {
+    options: dict[str, Any] = {
         "u_init": _vector(trials, "u_init", du, 0),
         "limits": (boxes[0].lower, boxes[0].upper) if boxes else None,
         "terminal_cost": code.function(costs, "terminal") if "terminal" in costs else None,

@@ -100,6 +100,7 @@ def read_log(path: Path, measurements: Sequence[str], actions: Sequence[str], ho
     for name in *measurements, *actions:
         bare.find(name)
     table, unanswered = _table(path, sheet, actions)
+    measured, applied = table.matrix(measurements), table.matrix(actions)
     if len(table) > horizon + 1:
         raise InputError(
             f"{sheet.source} has {len(table)} rows, but a trial has at most {horizon + 1}: "
@@ -108,7 +109,6 @@ def read_log(path: Path, measurements: Sequence[str], actions: Sequence[str], ho
     if (steps := min(len(table) - unanswered, horizon)) < 1:
         raise InputError(f"{sheet.source} holds no step of a trial below its header")
     _check_steps(table)
-    log = TrialLog(table.matrix(measurements), table.matrix(actions)[:steps])
     if steps < horizon:
         _log.warning(f"{sheet.source} ends after {steps} of {horizon} steps, so it counts as a failed trial")
-    return log
+    return TrialLog(measured, applied[:steps])

@@ -29,6 +29,14 @@ def _as_deviation(value: Any, name: str) -> np.ndarray:
     return deviation
 
 
+def _as_process_noise(value: Any) -> np.ndarray:
+    return _as_deviation(value, "process_noise")
+
+
+def _as_sensor_noise(value: Any) -> np.ndarray:
+    return _as_deviation(value, "sensor_noise")
+
+
 @attrs.frozen(eq=False)
 class Simulator:
     """A plant in `jax.numpy`, whose whole trials are compiled. The learners still see only its measurements.
@@ -45,8 +53,8 @@ class Simulator:
 
     dynamics: Any
     disturbances: Any = attrs.field(default=None, kw_only=True)
-    process_noise: Any = attrs.field(default=0.0, converter=lambda v: _as_deviation(v, "process_noise"), kw_only=True)
-    sensor_noise: Any = attrs.field(default=0.0, converter=lambda v: _as_deviation(v, "sensor_noise"), kw_only=True)
+    process_noise: Any = attrs.field(default=0.0, converter=_as_process_noise, kw_only=True)
+    sensor_noise: Any = attrs.field(default=0.0, converter=_as_sensor_noise, kw_only=True)
     seed: int = attrs.field(default=0, kw_only=True)
 
     def real(self, problem: Problem) -> Problem:

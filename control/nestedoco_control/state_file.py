@@ -122,7 +122,8 @@ def _rebuild(record: Any) -> Any:
     """Undo `describe`. Raises KeyError for what is not built in, or was not recorded in full."""
     if not isinstance(record, dict):
         return record
-    built_in = {kind.__name__: kind for kind in (*METHODS.values(), NormOptimalILC, GaussianProcess)}
+    kinds: list[type] = [*METHODS.values(), NormOptimalILC, GaussianProcess]
+    built_in = {kind.__name__: kind for kind in kinds}
     return built_in[record["class"]](**{key: _rebuild(option) for key, option in record["options"].items()})
 
 

@@ -59,7 +59,8 @@ def run_machine(rig, steps=80):
 
 
 def edit(name, old, new):
-    assert old in (text := Path(name).read_text())
+    text = Path(name).read_text()
+    assert old in text
     Path(name).write_text(text.replace(old, new, 1))
 
 
@@ -96,9 +97,9 @@ def test_a_machine_with_feedback_and_named_functions():
         x = plant(x, rows[-1][3:], t)
     np.savetxt("log.csv", rows, delimiter=";", header="Step;X1;X2;U")
     outcome = next_plan("log.csv", problem="swing.toml")
-    expected = nc.learn(read_machine_study(Path("swing.toml")).problem, plant, 1, "ilc")
-    assert outcome.json["costs"] == pytest.approx(expected.costs) and not outcome.err
-    np.testing.assert_allclose(plan()["u1"], expected.policy.actions[:, 0], atol=1e-8)
+    logged = np.array(rows)
+    assert outcome.json["costs"] == pytest.approx([np.mean(logged[:, 1:] ** 2 @ [1, 1, 0.1])]) and not outcome.err
+    np.testing.assert_allclose(plan()["x_ref2"], logged[:, 2])  # ILC steps from the real trajectory
 
 
 def test_a_log_is_known_again_however_it_was_saved():

@@ -1,6 +1,7 @@
 """Classical norm-optimal ILC."""
 
 from collections.abc import Callable
+from typing import Any
 
 import attrs
 import jax
@@ -66,6 +67,10 @@ class _NormOptimal(Planner):
         return (course._replace(policy=plan.policy, error=errors) if np.isfinite(plan.cost) else course), memory
 
 
+def _as_weight(value: Any) -> Array:
+    return number(value, "change_weight")
+
+
 @attrs.frozen(eq=False)
 class NormOptimalILC(Method):
     """The classical baseline: the best plan on the model, if the last trial's error were to repeat.
@@ -79,7 +84,7 @@ class NormOptimalILC(Method):
         change_weight: The price of changing the actions, in the units of R. A higher one learns more slowly.
     """
 
-    change_weight: Array = attrs.field(default=0.0, converter=lambda value: number(value, "change_weight"))
+    change_weight: Array = attrs.field(default=0.0, converter=_as_weight)
 
     def seat(self, problem: Problem) -> Seat:
         course = first_course(problem, plan_on(problem), with_gpc=False)

@@ -59,7 +59,7 @@ class _Memory(NamedTuple):
     spread: Array  # of J, from the noise in the outputs
     wander: Array  # the typical difference in J between repeats, once one was run
     converged: Array
-    gpc_allowed: Array  # until a trial with it goes wild
+    gpc_failed: Array  # a trial with it went wild
 
 
 def _kept(runs: _Run, latest: _Run) -> _Run:
@@ -136,7 +136,7 @@ def _judge(memory: _Memory, run: _Run) -> _Memory:
         if np.sum((run.errors - previous.errors) ** 2) < 0.1 * np.sum((run.errors - accepted.errors) ** 2):
             # It sides with the trial that failed: the plant has changed, and the older trials would mislead.
             runs = memory.runs._replace(steps=memory.runs.steps * (np.arange(_KEPT) == _KEPT - 1))
-            return memory._replace(runs=runs, caution=np.float64(0))
+            return memory._replace(runs=runs, caution=np.float64(0), gpc_failed=np.False_)
         return memory._replace(wander=(memory.wander + abs(run.cost - accepted.cost)) / 2)
     if better:
         return memory._replace(accepted=run, failures=np.int64(0), caution=np.maximum(memory.caution - 1, 0))
@@ -164,7 +164,7 @@ class OutputLearner(Planner):
             np.asarray(self.problem.clip(self.problem.u_init)), errors, np.int64(0), np.float64(np.inf), np.False_
         )
         runs = _Run(*(np.stack([part] * _KEPT) for part in blank))
-        return _Memory(runs, blank, np.int64(0), np.float64(0), np.float64(0), np.float64(0), np.False_, self.with_gpc)
+        return _Memory(runs, blank, np.int64(0), np.float64(0), np.float64(0), np.float64(0), np.False_, np.False_)
 
     def has_converged(self, memory: _Memory) -> bool:
         return bool(memory.converged)
@@ -218,10 +218,9 @@ class OutputLearner(Planner):
     def replan(self, course: Course, memory: _Memory, trial: Trial) -> tuple[Course, _Memory]:
         problem, latest = self.problem, self._as_run(course, trial)
         if latest.fed_back and latest.cost > _WILD * abs(memory.accepted.cost):
-            memory = memory._replace(gpc_allowed=np.False_)
-        memory = (
-            _judge(memory, latest) if self.falls_back or np.isinf(latest.cost) else memory._replace(accepted=latest)
-        )
+            memory = memory._replace(gpc_failed=np.True_)
+        judged = self.falls_back or np.isinf(latest.cost)
+        memory = _judge(memory, latest) if judged else memory._replace(accepted=latest)
         if latest.steps:
             memory = memory._replace(runs=_kept(memory.runs, latest))
         if not (runs := [take(memory.runs, k) for k in np.flatnonzero(memory.runs.steps)]):
@@ -247,7 +246,7 @@ class OutputLearner(Planner):
         memory = memory._replace(spread=spread, converged=np.bool(converged))
         course = _without_feedback(following(problem, course, actions, forecast.outputs_of(actions)))
         wanted = len(runs) > 1 and _lasting_cost(noise, weights) > _WORTH_FEEDBACK * abs(accepted.cost)
-        if wanted and memory.gpc_allowed:
+        if self.with_gpc and not memory.gpc_failed and (accepted.fed_back if repeating else wanted):
             course = self._with_feedback(course, signal(learned, problem.horizon), accepted.cost)
         return course, memory
 
