@@ -51,6 +51,17 @@ def play_episodes(
     return scan(step, states, (numbers, data))
 
 
+def split(episodes: int, most: int) -> np.ndarray:
+    """The episodes' numbers, in rows of equal length. The last row repeats the last episode to fill up."""
+    blocks = math.ceil(episodes / max(most, 1))
+    return np.minimum(np.arange(blocks * math.ceil(episodes / blocks)), episodes - 1).reshape(blocks, -1)
+
+
+def index_of(numbers: np.ndarray) -> slice | np.ndarray:
+    """The numbers as a slice, where they are one, since that needs no copy."""
+    return slice(numbers[0], numbers[-1] + 1) if numbers[-1] - numbers[0] == len(numbers) - 1 else numbers
+
+
 @compiled
 def _play_block(*arguments: Tree) -> tuple[tuple[State, State], Played] | None:
     return None if on_host() else play_episodes(*arguments)
@@ -63,7 +74,7 @@ def run_in_blocks(game: Game, outer: Level, inner: Level, data: Tree, keep: bool
     # Curvature makes an episode slow anyway, and single episodes share their long compilation with `NestedLoop`.
     if outer.learner.uses_curvature or inner.learner.uses_curvature or 2 * entries > _ENTRIES:
         return None
-    size = math.ceil(episodes / math.ceil(episodes / (_ENTRIES // entries)))
+    rows = split(episodes, _ENTRIES // entries)
     states = steps.init(outer), steps.init(inner)
     blocks: list[Played] = []
 
@@ -72,15 +83,13 @@ def run_in_blocks(game: Game, outer: Level, inner: Level, data: Tree, keep: bool
         return run_of(game, data, played, (outer.setting.start, inner.setting.start))
 
     try:
-        for start in track(range(0, episodes, size), f"blocks of {size} episodes", progress):
-            # The last block repeats the last episode, so that all have one size.
-            numbers = np.minimum(np.arange(start, start + size), episodes - 1)
-            block = take(data, slice(start, start + size) if start + size <= episodes else numbers)
+        for numbers in track(rows, f"blocks of {rows.shape[1]} episodes", progress):
+            block = take(data, index_of(numbers))
             if (result := _play_block(game, outer, inner, states, numbers, block, keep)) is None:
                 return None
             states, played = result[0], jax.tree.map(np.asarray, result[1])
             blocks.append(played)
-            if played.count_finite() < size:
+            if played.count_finite() < len(numbers):
                 break
     except KeyboardInterrupt as error:
         if not blocks:

@@ -14,9 +14,7 @@ from nestedoco.games import Episode, Game
 from nestedoco.newton import Metric, Step, metric, newton_step
 from nestedoco.points import unflatten
 from nestedoco.sets.base import ConvexSet
-from nestedoco.tracing import Array, Tree, compiled, cond, each, scan, take
-
-_HESSIAN_BATCH = 2**21  # the most rounds × entries of y × episodes that are differentiated at once
+from nestedoco.tracing import Array, Tree, compiled, cond, each, scan
 
 
 def _on_rows(game: Game, method: Callable[..., Tree]) -> Callable[[Array, Array, Episode], Tree]:
@@ -37,8 +35,7 @@ def evaluate(game: Game, episodes: Episode, xs: Array, ys: Array) -> tuple[Array
 @compiled
 def curvatures(game: Game, episodes: Episode, xs: Array, ys: Array) -> tuple[Curvature, Curvature]:
     """The diagonal blocks of the Hessian of the mean loss in x, and of each episode's loss in its y."""
-    batch = max(1, _HESSIAN_BATCH // (take(episodes, 0).size * ys.shape[1]))
-    inner = each(_on_rows(game, game.inner_curvature), xs, ys, episodes, batch=batch)
+    inner = each(_on_rows(game, game.inner_curvature), xs, ys, episodes, batch=1)
 
     def add(total: Curvature, row: tuple[Array, Array, Episode]) -> tuple[Curvature, None]:
         more = _on_rows(game, game.outer_curvature)(*row)
@@ -86,7 +83,7 @@ def step(domain: ConvexSet, metrics: Metric, plays: Array, slopes: Array, normal
     def one(local: Metric, play: Array, slope: Array, normal: Array) -> Step:
         return newton_step(domain, play, slope, local, normal=normal, accuracy=1e-3, sweeps=20)
 
-    return each(one, metrics, plays, slopes, normals)
+    return each(one, metrics, plays, slopes, normals, batch=1)  # so that each row stops when it is done
 
 
 @compiled

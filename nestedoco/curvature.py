@@ -4,10 +4,14 @@ import abc
 from typing import Protocol
 
 import attrs
+import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 
 from nestedoco import linalg
 from nestedoco.tracing import Array, Node
+
+_EXPLICIT_INVERSE = 64  # a larger inverse takes too many times the work of its Cholesky factor
 
 
 class Operator(Protocol):
@@ -45,8 +49,22 @@ class Dense(Curvature):
     def diagonal(self) -> Array:
         return jnp.diagonal(self.matrix)
 
-    def inverse(self, shift: Array) -> "Dense":
-        return Dense(linalg.inverse(self.matrix + jnp.diag(shift)))
+    def inverse(self, shift: Array) -> Operator:
+        shifted = self.matrix + jnp.diag(shift)
+        if len(shifted) <= _EXPLICIT_INVERSE:
+            return Dense(linalg.inverse(shifted))
+        # LAPACK stores by columns. Transposing costs nothing, where a change of layout would cost a copy.
+        return _Cholesky(jax.lax.linalg.cholesky(shifted.T, symmetrize_input=False).T)
+
+
+@attrs.frozen(eq=False)
+class _Cholesky(Node):
+    """The inverse of rootᵀ root, for an upper triangular root."""
+
+    root: Array
+
+    def times(self, vector: Array) -> Array:
+        return jax.scipy.linalg.cho_solve((self.root.T, True), vector)
 
 
 @attrs.frozen(eq=False)

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from nestedoco import steps
-from nestedoco.blocks import Played, play_episodes, run_of
+from nestedoco.blocks import Played, index_of, play_episodes, run_of, split
 from nestedoco.checks import InputError
 from nestedoco.episodes import as_data
 from nestedoco.games import Game
@@ -16,16 +15,27 @@ from nestedoco.levels import Level, levels
 from nestedoco.results import Run
 from nestedoco.tracing import Array, Tree, combine, compiled, each, float64, partition, stack, take, to_numpy
 
+_BLOCK = 2**22  # entries of the data that are handed to JAX at once, which copies them twice
+
 
 @compiled
+def _play_block(games: Game, outer: Level, inner: Level, states: Tree, numbers: Array, data: Tree, keep: bool) -> Tree:
+    arrays, skeleton = partition(games)
+
+    def one_seed(arrays: list[Array], states: Tree, data: Tree) -> Tree:
+        return play_episodes(combine(arrays, skeleton), outer, inner, states, numbers, data, keep)
+
+    return each(one_seed, arrays, states, data)
+
+
 def _play_all(games: Game, outer: Level, inner: Level, data: Tree, keep: bool) -> Played:
-    numbers, (arrays, skeleton) = jnp.arange(jax.tree.leaves(data)[0].shape[1]), partition(games)
-
-    def one_seed(arrays: list[Array], data: Tree) -> Played:
-        states = steps.init(outer), steps.init(inner)
-        return play_episodes(combine(arrays, skeleton), outer, inner, states, numbers, data, keep)[1]
-
-    return each(one_seed, arrays, data)
+    seeds, episodes = jax.tree.leaves(data)[0].shape[:2]
+    states, blocks = stack([to_numpy((steps.init(outer), steps.init(inner)))] * seeds), []
+    for numbers in split(episodes, _BLOCK // sum(leaf[:, 0].size for leaf in jax.tree.leaves(data))):
+        block = take(data, (slice(None), index_of(numbers)))
+        states, played = to_numpy(_play_block(games, outer, inner, states, numbers, block, keep))
+        blocks.append(played)
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, :episodes], *blocks)
 
 
 @float64
@@ -57,6 +67,6 @@ def run_seeds(
     sets = [partition((game.outer_set, game.inner_set))[0] for game in games]
     if len(set(skeletons)) > 1 or not all(all(map(np.array_equal, sets[0], others)) for others in sets):
         raise InputError("the seeds' games may differ only in their numbers, and must have the same sets")
-    played = to_numpy(_play_all(combine(stack(list(arrays)), skeletons[0]), *both, data, keep_rounds))
+    played = _play_all(combine(stack(list(arrays)), skeletons[0]), *both, data, keep_rounds)
     starts = both[0].setting.start, both[1].setting.start
     return [run_of(games[seed], take(data, seed), take(played, seed), starts) for seed in range(seeds)]

@@ -1,7 +1,7 @@
 """Linear control as a nested game: plans are the outer plays, and DAC matrices the inner ones."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import jax
@@ -168,24 +168,26 @@ class LinearGame(Game):
         cost = partial(self.problem.stage_cost, trial=episode.number)
         return episode.mean(jax.vmap(cost)(*self._rollout(x, y, episode)))
 
-    def outer_curvature(self, x: Array, y: Array, episode: Episode) -> Curvature:
+    def _plan_curvature(self, x: Array, y: Array, episode: Episode) -> PlanCurvature:
         def at_step(state: Array, choice: Array, t: Array) -> PlanCurvature:
             c = self.problem.expansion(state, choice, t, episode.number)
             share = (t < episode.length) / episode.length
             return PlanCurvature(*self.problem.closed_loop(t, episode.number), share * c.xx, share * c.ux, share * c.uu)
 
-        curvature = jax.vmap(at_step)(*self._rollout(x, y, episode))
-        return Dense(jax.vmap(curvature.times)(jnp.eye(x.size))) if self._dense else curvature
+        return jax.vmap(at_step)(*self._rollout(x, y, episode))
+
+    def outer_curvature(self, x: Array, y: Array, episode: Episode) -> Curvature:
+        curvature = self._plan_curvature(x, y, episode)
+        if not self._dense:
+            return curvature
+        return Dense(curvature.times_columns(jnp.eye(x.size).reshape(*x.shape, -1)).reshape(x.size, -1))
 
     def inner_curvature(self, x: Array, y: Array, episode: Episode) -> Dense:
-        def step(carry: tuple[_Counterfactual, Array], inputs: tuple[Array, ...]) -> tuple[Any, None]:
-            (past, total), (u, z, w, t) = carry, inputs
-            matrix = self._inner_loss(past, u, y, z, t, episode.number)[1]
-            return (self._replay_step(past, u, z, w, t, episode.number), total + (t < episode.length) * matrix), None
-
-        start = self._at_rest(at(self.problem.x0, 0, episode.number)), jnp.zeros((y.size, y.size))
-        inputs = x, dac.windows(episode.data, self._memory), episode.data, jnp.arange(self.problem.horizon)
-        return Dense(jax.lax.scan(step, start, inputs)[0][1] / episode.length)
+        # M acts only through its offsets, which the cost cannot tell from a change of plan.
+        windows = dac.windows(episode.data, self._memory)
+        offsets = jax.vmap(dac.offset_jacobian, (0, None))(windows, self.problem.du)
+        slopes = self._plan_curvature(x, y, episode).times_columns(offsets)
+        return Dense(jnp.einsum("trx,tun->ruxn", windows, slopes).reshape(y.size, -1))
 
     def zero_outer_curvature(self) -> Curvature:
         if self._dense:

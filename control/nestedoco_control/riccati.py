@@ -28,19 +28,23 @@ class PlanCurvature(Curvature):
 
     @compiled
     def times(self, vector: Array) -> Array:
-        plan, rest = vector.reshape(len(self.B), -1), jnp.zeros(self.B.shape[1])
+        return self.times_columns(vector.reshape(len(self.B), -1, 1)).ravel()
+
+    def times_columns(self, plans: Array) -> Array:
+        """The product with several plans at once, (T, du, columns)."""
+        rest = jnp.zeros((self.B.shape[1], plans.shape[-1]))
 
         def forward(x: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
             A, B, u = step
-            return matvec(A, x) + matvec(B, u), x
+            return matmul(A, x) + matmul(B, u), x
 
         def backward(costate: Array, step: tuple["PlanCurvature", Array, Array]) -> tuple[Array, Array]:
             s, x, u = step
-            slope = matvec(s.uu, u) + matvec(s.ux, x) + matvec(s.B.T, costate)
-            return matvec(s.xx, x) + matvec(s.ux.T, u) + matvec(s.A.T, costate), slope
+            slope = matmul(s.uu, u) + matmul(s.ux, x) + matmul(s.B.T, costate)
+            return matmul(s.xx, x) + matmul(s.ux.T, u) + matmul(s.A.T, costate), slope
 
-        states = jax.lax.scan(forward, rest, (self.A, self.B, plan))[1]
-        return jax.lax.scan(backward, rest, (self, states, plan), reverse=True)[1].ravel()
+        states = jax.lax.scan(forward, rest, (self.A, self.B, plans))[1]
+        return jax.lax.scan(backward, rest, (self, states, plans), reverse=True)[1]
 
     @compiled
     def diagonal(self) -> Array:
