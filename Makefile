@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint package
+.PHONY: demo test lint package bench
 
 demo: $(VENV)/.runtime
 	$(BIN)/nestedoco demo
@@ -20,6 +20,9 @@ lint: $(VENV)/.dev
 package: $(VENV)/.dev
 	.ci/check-package $(BIN)/python
 
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks $(CASES)
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -29,4 +32,8 @@ $(VENV)/.runtime: pyproject.toml | $(BIN)/python
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@ $(VENV)/.runtime
+
+$(VENV)/.bench: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[bench]'
 	touch $@ $(VENV)/.runtime

@@ -1,0 +1,1 @@
+"""Speed and scale, each case beside its peer: `python -m benchmarks [CASE...]`."""
