@@ -86,7 +86,9 @@ def correct(
     problem = problem.replace(x0=history.states[:, 0].mean(axis=0))
     model = Corrected(problem, learner, fit.parameters, lag, np.zeros_like(history.errors[0]))
 
-    slots = np.flatnonzero(history.steps >= problem.horizon - 1) if best >= 0 else np.array([-1])
+    slots = np.flatnonzero(history.steps >= problem.horizon - 1)
+    if best not in history.numbers[slots]:  # what is left of a trial that ran away will not come again
+        return model, fit, model.offsets
     learned = [to_numpy(_learned(model, history.states[k], history.actions[k], held[k])) for k in slots]
     residuals = np.where(sound[slots, :, None], history.errors[slots] - learned, 0.0)
     index = int(np.argmax(history.numbers[slots] == best))

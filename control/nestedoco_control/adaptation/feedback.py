@@ -70,6 +70,6 @@ def course_along(model: Corrected, path: Trajectory, with_gpc: bool, proven: Arr
         if not np.all(new <= _SUSPECT * old):
             (local, better), gains = lq_step(problem, states, path.actions), proven
         gains = (gains + caution * proven) / (1 + caution)
-    errors = map(np.nan_to_num, (-rough.defects, local.A - rough.A, local.B - rough.B))
+    error, by_state, by_action = map(np.nan_to_num, (-rough.defects, local.A - rough.A, local.B - rough.B))
     tables = gpc.tables(local, better, path.cost, np.bool(with_gpc))
-    return Course(Policy(states[:-1], path.actions, gains), *errors, tables)
+    return Course(Policy(states[:-1], path.actions, gains), error, by_state, by_action, tables)

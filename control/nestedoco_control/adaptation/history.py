@@ -23,8 +23,8 @@ class History(NamedTuple):
     states: np.ndarray
     actions: np.ndarray
     errors: np.ndarray  # of the model
-    steps: np.ndarray  # how many are sound
-    numbers: np.ndarray
+    steps: Array  # how many are sound
+    numbers: Array
 
     @classmethod
     def empty(cls, problem: Problem) -> "History":
@@ -32,7 +32,7 @@ class History(NamedTuple):
         return cls(states, actions, states, np.zeros(_KEPT, int), np.full(_KEPT, -1))
 
     def _most_redundant(self, spared: int) -> int:
-        """An older trial that is most like another. Once plans settle, it is the varied ones that hold the Jacobians."""
+        """An older trial that is most like another. Once plans settle, only the varied ones show the Jacobians."""
         points = np.concatenate([self.states, self.actions], axis=-1)
         points = (points / (points[self.steps > 0].std(axis=(0, 1)) + 1e-300)).reshape(_KEPT, -1)
         gaps = np.linalg.norm(points[:-_RECENT, None] - points, axis=-1)
@@ -66,7 +66,10 @@ def _sound_steps(departures: np.ndarray, errors: np.ndarray, weights: np.ndarray
     if usable < 4:
         return usable
     strayed = np.maximum.accumulate(departures[:usable] ** 2 @ weights)
-    near = int(np.sum(strayed <= _WILD * max(abs(cost), strayed[usable // 20 + 1])))
+    # The start of the trial gives a scale where the plan costs nothing, unless that start is itself exploding.
+    early = strayed[usable // 20 + 1]
+    scale = max(abs(cost), early if strayed[-1] < _WILD**4 * early else 0.0)
+    near = max(int(np.sum(strayed <= _WILD * scale)), 1)
     reach = np.abs(departures[:usable, : errors.shape[1]]).max(axis=0) + 1e-300
     sizes = np.abs(errors[:usable] / reach).max(axis=1)
     ran_away = sizes.max() > _GROWTH * sizes[:near].max() or strayed[-1] > _WILD * strayed[int(0.7 * usable)] > 0

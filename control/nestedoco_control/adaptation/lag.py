@@ -71,7 +71,7 @@ def fit_lag(first: np.ndarray, states: np.ndarray, actions: np.ndarray, errors: 
     values = np.array([np.inf, *map(misfit, _GRID), np.inf])
     wells = np.flatnonzero((values[1:-1] <= values[:-2]) & (values[1:-1] < values[2:]))
     found = [0.0]
-    for k in sorted(wells, key=lambda k: values[k + 1])[:3]:
+    for k in wells[np.argsort(values[wells + 1])[:3]]:
         around = _GRID[max(k - 1, 0)], _GRID[min(k + 1, len(_GRID) - 1)]
         found.append(scipy.optimize.minimize_scalar(misfit, bounds=around, options={"xatol": 1e-4}).x)
     return Lag(np.float64(min(found, key=misfit)), first)

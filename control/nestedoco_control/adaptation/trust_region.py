@@ -18,7 +18,7 @@ from nestedoco_control.trajectory import Policy, Trajectory, rollout
 _CAUTIONS = np.array([16.0, 2.0, 0.25, 0.0])  # added in turn to the least caution that the past trials allow
 _ITERATIONS, _TOLERANCE = np.int32(30), np.float64(1e-7)
 _LEAP = 0.05  # the least share of J for which to leave a local optimum
-_WILD = 20.0
+_WILD = 20.0  # times the cost
 _DRAWS = 4  # pairs of opposite errors, for the expected cost
 
 
@@ -55,9 +55,8 @@ def cost_weights(problem: Problem, states: Array, actions: Array) -> Array:
     """The cost's mean curvature in each state and action: a measure of distance that needs no units."""
     local = linearise(problem, states, actions, cautious=True)
     in_states = jnp.abs(local.cost.xx).mean(axis=0) + jnp.abs(local.final_curvature) / problem.horizon
-    return jnp.nan_to_num(
-        jnp.concatenate([jnp.diagonal(in_states), jnp.diagonal(jnp.abs(local.cost.uu).mean(axis=0))]), posinf=0.0
-    )
+    in_actions = jnp.abs(local.cost.uu).mean(axis=0)
+    return jnp.nan_to_num(jnp.concatenate([jnp.diagonal(in_states), jnp.diagonal(in_actions)]), posinf=0.0)
 
 
 def _expected_cost(model: Corrected, policy: Policy, deviation: Callable[..., np.ndarray]) -> float:
@@ -107,9 +106,9 @@ def propose(
     plans: list[_Candidate] = []
     for caution in [0.0] if least is None or np.isinf(origin.cost) else least + (1 + least) * _CAUTIONS:
         plans.append(plan(caution, plans[-1].policy if plans else start))
-        if len(plans) > 1 and plans[-1].expected_cost > plans[-2].expected_cost + 0.1 * abs(
-            origin.cost - plans[-2].path.cost
-        ):
+        # Longer steps are not tried once uncertainty has clearly begun to outweigh the gain.
+        least_expected = min(candidate.expected_cost for candidate in plans)
+        if plans[-1].expected_cost > least_expected + 0.1 * abs(origin.cost - least_expected):
             break
     near, lowest = min(plans, key=lambda plan: plan.expected_cost), min(plan.path.cost for plan in plans)
     if restart is not None:

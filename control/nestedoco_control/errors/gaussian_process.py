@@ -1,7 +1,7 @@
 """The default error model: a Gaussian process for each state, which needs no tuning."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import jax
@@ -102,6 +102,10 @@ def _evaluate(signals: kernel.Signal, inputs: Array, features: Array) -> Array:
     return values.reshape(2, -1) + jnp.sum(features * signals.slopes, axis=-1)
 
 
+def _as_points(value: Any) -> int:
+    return count(value, "points", least=20)
+
+
 @attrs.frozen(eq=False)
 class GaussianProcess(ErrorModel):
     """Learns any smooth error, with its uncertainty, and ignores the states and actions that it does not depend on.
@@ -112,7 +116,7 @@ class GaussianProcess(ErrorModel):
         points: The most measured steps that one fit uses. Its time grows with their cube.
     """
 
-    points: int = attrs.field(default=450, converter=lambda value: count(value, "points", least=20))
+    points: int = attrs.field(default=450, converter=_as_points)
 
     def first_memory(self, problem: Problem) -> np.ndarray:
         size = problem.dx + problem.du

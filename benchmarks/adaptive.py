@@ -1,0 +1,142 @@
+"""How many real trials the adaptive method needs: `python -m benchmarks.adaptive [ablation] [noise] [plants]`."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import attrs
+import jax
+import numpy as np
+
+import nestedoco as no
+import nestedoco_control as nc
+from benchmarks.plants import DEVELOPMENT, HELD_OUT, Case
+from nestedoco_control.comparison import oracle_plans
+
+VARIANTS = {
+    "adaptive": nc.Adaptive(),
+    "no error model": nc.Adaptive(None),
+    "no GPC": nc.Adaptive(gpc=False),
+    "no trust region": nc.Adaptive(trust_region=False),
+    "iGPC": nc.IGPC(),
+}
+
+
+def _row(cells: Iterable[Any]) -> None:
+    print("|", " | ".join(f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells), "|", flush=True)
+
+
+def _header(*names: str) -> None:
+    print()
+    _row(names)
+    _row(["---"] * len(names))
+
+
+def _settling(ratios: np.ndarray) -> str:
+    """The trial from which all are within 2% of the oracle; or how far above it the best one is."""
+    outside = np.flatnonzero(~(ratios <= 1.02))
+    if not outside.size or outside[-1] + 1 < len(ratios):
+        return str(outside[-1] + 2 if outside.size else 1)
+    return f"never ({ratios.min() - 1:+.1%})"
+
+
+def _timed(problem: nc.Problem, plant: nc.Simulator, trials: int, method: Any) -> tuple[np.ndarray, float]:
+    """The costs, and the longest time that a trial and its planning took, the first apart."""
+    controller, times = nc.Controller(problem, method), []
+    for _ in range(trials):
+        began = time.perf_counter()
+        controller.run_trial(plant)
+        times.append(time.perf_counter() - began)
+    return np.array(controller.costs), max(times[1:])
+
+
+def ablation() -> None:
+    cases = [("quadrotor", wind) for wind in (0.1, 0.2, 0.4)] + [("reacher-gravity", 30)]
+    _header("System", *VARIANTS, "Slowest replanning, s")
+    for name, mismatch in cases + [("reacher-impulse", size) for size in (25, 50, 100)]:
+        system = nc.system(name, mismatch)
+        oracle = oracle_plans(system, 1)[0].cost
+        runs = [_timed(system.problem, system.plant, 30, method) for method in VARIANTS.values()]
+        _row([f"{name} {mismatch}", *(_settling(costs / oracle) for costs, _ in runs), f"{runs[0][1]:.2f}"])
+
+
+def _gusts(size: float, seed: int) -> np.ndarray:
+    """Pushes on the quadrotor's two velocities, of period 25, with new phases in each trial."""
+    phases, pushes = np.random.default_rng(seed).uniform(0, 2 * np.pi, (20, 1, 2)), np.zeros((20, 100, 6))
+    pushes[..., 3:5] = size * np.sin(2 * np.pi * np.arange(100)[:, None] / 25 + phases)
+    return pushes
+
+
+def noise() -> None:
+    windy = nc.system("quadrotor", 0.4)
+    plants: dict[str, Callable[[int], dict[str, Any]]] = {
+        "process noise 0.003": lambda seed: {"process_noise": 0.003, "seed": seed},
+        "that, and sensor noise 0.01": lambda seed: {"process_noise": 0.003, "sensor_noise": 0.01, "seed": seed},
+        "gusts of 0.05": lambda seed: {"disturbances": _gusts(0.05, seed)},
+        "gusts of 0.15": lambda seed: {"disturbances": _gusts(0.15, seed)},
+    }
+    _header("Quadrotor 0.4, with", "oracle's policy", *VARIANTS, "ILC")
+    for name, options in plants.items():
+        seeded = [attrs.evolve(windy.plant, **options(seed)) for seed in range(3)]
+
+        def later(method: Any, seeded: list[nc.Simulator] = seeded) -> float:
+            return float(np.mean([nc.learn(windy.problem, plant, 20, method).costs[4:] for plant in seeded]))
+
+        tuned = min(later(nc.ILC(step)) for step in (0.05, 0.2, 0.5, 0.7, 1.0))
+        _row([name, *map(later, [nc.Oracle(windy.plant.dynamics), *VARIANTS.values()]), tuned])
+
+    _header("Double integrator", *VARIANTS)
+    for kind in "constant", "ramp", "sinusoid":
+        system = nc.system("double-integrator", kind)
+        _row([kind, *(float(nc.learn(system.problem, system.plant, 30, m).costs.mean()) for m in VARIANTS.values())])
+
+
+class _Machine:
+    """A case's real plant, which shows only the problem's states."""
+
+    def __init__(self, case: Case) -> None:
+        self._case, self._advance = case, jax.jit(case.dynamics)
+
+    def reset(self) -> np.ndarray:
+        self._state, self._t = np.append(self._case.problem.x0, self._case.hidden), 0
+        return self._case.problem.x0
+
+    def step(self, action: np.ndarray) -> np.ndarray:
+        self._state, self._t = np.asarray(self._advance(self._state, action, self._t)), self._t + 1
+        return self._state[: self._case.problem.dx]
+
+
+def _oracle(case: Case) -> float:
+    """iLQR on the real plant, hidden states included, from the model's best policy and from its first guess."""
+    problem, extra = case.problem, (0, len(case.hidden))
+    real = attrs.evolve(
+        problem,
+        model=case.dynamics,
+        cost=lambda x, u, t: problem.cost(x[: problem.dx], u, t),
+        x0=np.append(problem.x0, case.hidden),
+    )
+    plan = nc.ilqr(problem)
+    start = nc.Policy(
+        np.pad(plan.states[:-1], ((0, 0), extra)), plan.actions, np.pad(plan.gains, ((0, 0), (0, 0), extra))
+    )
+    return float(min(nc.ilqr(real, start=start).cost, nc.ilqr(real).cost))
+
+
+def plants() -> None:
+    for title, cases in ("Developed on", DEVELOPMENT), ("Held out", HELD_OUT):
+        _header(title, "Trial 1", "3", "10", "Worst later one", "Within 2% from", "iGPC within 2% from")
+        for name, make in cases.items():
+            case = make()
+            oracle = _oracle(case)
+            ours, igpc = (nc.learn(case.problem, _Machine(case), 20, m).costs / oracle for m in ("adaptive", "igpc"))
+            _row([name, *ours[[0, 2, 9]], ours[1:].max(), _settling(ours), _settling(igpc)])
+
+
+if __name__ == "__main__":
+    no.tune_xla()
+    parts = {part.__name__: part for part in (ablation, noise, plants)}
+    if unknown := set(sys.argv[1:]) - set(parts):
+        sys.exit(f"there is no part {unknown.pop()!r}: choose from {', '.join(parts)}")
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()
