@@ -110,7 +110,7 @@ class _Case:
         plots.draw_curves(axes, costs, ("real trial", "mean stage cost J"), ("oracle", self.oracle))
         axes.set_title(self.title)
         if len(costs) > len(COMPARED):  # so long a legend would hide curves
-            axes.legend(ncols=4, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.15))
+            axes.legend(ncols=4, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.2))
         # One wild trial of a line search must not flatten the curves. It runs off the top.
         typical = max(self.oracle.max(), *(np.quantile(np.nan_to_num(c), 0.8) for c in costs.values()))
         if axes.get_ylim()[1] > 4 * typical > 0:
