@@ -18,7 +18,7 @@ from nestedoco.results import FINISHED, Run, collect, diverged, stopped
 from nestedoco.steps import Round, Summary
 from nestedoco.tracing import Array, Tree, compiled, on_host, scan, take
 
-_ENTRIES = 2**19  # of data and plays in a block: it takes milliseconds, so that a run stays easy to interrupt
+_ENTRIES = 2**21  # of data and plays in a block: it takes milliseconds, so that a run stays easy to interrupt
 
 
 class Played(NamedTuple):

@@ -211,20 +211,13 @@ def run(
     """
     data = as_data(data, ["episodes", "rounds"])
     episodes, rounds = jax.tree.leaves(data)[0].shape[:2]
-    loop = NestedLoop(
-        game,
-        outer,
-        inner,
-        outer_start=outer_start,
-        inner_start=inner_start,
-        episodes=episodes,
-        rounds=rounds,
-        keep_rounds=keep_rounds,
-    )
-    if (whole := run_in_blocks(game, loop._outer, loop._inner, data, keep_rounds, progress)) is not None:
+    both = levels(game, outer, inner, outer_start, inner_start, episodes, rounds)
+    if (whole := run_in_blocks(game, *both, data, keep_rounds, progress)) is not None:
         if not len(whole.losses):
             raise DivergedError(whole.status.message)
         return whole
+    starts = {"outer_start": outer_start, "inner_start": inner_start}
+    loop = NestedLoop(game, outer, inner, **starts, episodes=episodes, rounds=rounds, keep_rounds=keep_rounds)
     try:
         for number in track(range(episodes), "episodes", progress):
             loop._play(take(data, number))

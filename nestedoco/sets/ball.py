@@ -3,6 +3,7 @@
 from typing import Any
 
 import attrs
+import jax
 import jax.numpy as jnp
 
 from nestedoco import linalg
@@ -38,6 +39,14 @@ class NormBall(ConvexSet):
         return 2 * self.radius
 
 
+def _inside(vector: Array, *_: Array) -> Array:
+    return vector
+
+
+def _on_sphere(vector: Array, center: Array, distance: Array, radius: Array) -> Array:
+    return center + radius * linalg.ratio(vector - center, distance)
+
+
 @attrs.frozen(eq=False)
 class Ball(NormBall):
     """The points within Euclidean distance `radius` of `center`, which is an array or a pytree.
@@ -48,9 +57,10 @@ class Ball(NormBall):
 
     def project_flat(self, vector: Array) -> Array:
         center = flatten(self.center)
+        vector = jnp.asarray(vector, jnp.result_type(vector, center))
         distance = linalg.norm(vector - center)
-        on_sphere = center + self.radius * linalg.ratio(vector - center, distance)
-        return jnp.where(distance <= self.radius, vector, on_sphere)
+        # A branch lets a loop go on from a point inside before its distance is known.
+        return jax.lax.cond(distance <= self.radius, _inside, _on_sphere, vector, center, distance, self.radius)
 
     def support_flat(self, direction: Array) -> Array:
         return jnp.sum(direction * flatten(self.center)) + self.radius * linalg.norm(direction)
