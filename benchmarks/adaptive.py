@@ -34,11 +34,11 @@ def _header(*names: str) -> None:
 
 
 def _settling(ratios: np.ndarray) -> str:
-    """The trial from which all are within 2% of the oracle; or how far above it the best one is."""
+    """The trial from which all are within 2% of the oracle; or the best ratio to it."""
     outside = np.flatnonzero(~(ratios <= 1.02))
     if not outside.size or outside[-1] + 1 < len(ratios):
         return str(outside[-1] + 2 if outside.size else 1)
-    return f"never ({ratios.min() - 1:+.1%})"
+    return f"never ({ratios.min():.3g})"
 
 
 def _timed(problem: nc.Problem, plant: nc.Simulator, trials: int, method: Any) -> tuple[np.ndarray, float]:

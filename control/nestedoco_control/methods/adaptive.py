@@ -56,7 +56,9 @@ class _Replanner(Planner):
 
     def replan(self, course: Course, memory: _Memory, trial: Trial) -> tuple[Course, _Memory]:
         number = memory.verdicts.trials
-        kept = record(self.problem, trial, number, course.policy, memory.attempt.cost, self.weights)
+        # Without an error model there is no fit for a runaway trial to spoil, and only a whole one gives offsets.
+        planned = np.inf if self.options.error_model is None else memory.attempt.cost
+        kept = record(self.problem, trial, number, course.policy, planned, self.weights)
         cost = trial.cost if kept.steps == trial.steps else np.inf
         verdicts = memory.verdicts.after_trial(memory.attempt, cost)
         if memory.verdicts.is_confirmed_by(cost):  # nothing is new, so refitting could only lose what is known
