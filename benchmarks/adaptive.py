@@ -125,12 +125,12 @@ def _oracle(case: Case) -> float:
 
 def plants() -> None:
     for title, cases in ("Developed on", DEVELOPMENT), ("Held out", HELD_OUT):
-        _header(title, "Trial 1", "3", "10", "Worst later one", "Within 2% from", "iGPC within 2% from")
+        _header(title, "Trial 1", "Trial 3", "Trial 10", "Worst later", "adaptive", "iGPC", "no trust region", "worst")
         for name, make in cases.items():
             case = make()
-            oracle = _oracle(case)
-            ours, igpc = (nc.learn(case.problem, _Machine(case), 20, m).costs / oracle for m in ("adaptive", "igpc"))
-            _row([name, *ours[[0, 2, 9]], ours[1:].max(), _settling(ours), _settling(igpc)])
+            oracle, methods = _oracle(case), (VARIANTS[key] for key in ("adaptive", "iGPC", "no trust region"))
+            ours, igpc, bold = (nc.learn(case.problem, _Machine(case), 20, method).costs / oracle for method in methods)
+            _row([name, *ours[[0, 2, 9]], ours[1:].max(), *map(_settling, (ours, igpc, bold)), bold[1:].max()])
 
 
 if __name__ == "__main__":

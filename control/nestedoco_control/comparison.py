@@ -39,12 +39,15 @@ def oracle_plans(system: System, trials: int) -> list[Plan]:
     return [best(Disturbed(real.model, w)) for w in plant.disturbances[:trials]]
 
 
-def _typical_cost(result: Result) -> float:
-    return float(np.median(result.costs[len(result.costs) // 2 :]))
+def _best(results: Sequence[Result]) -> Result:
+    """Of the runs that end about as well as any, by the median of their later half, the one of least total cost."""
+    endings = np.array([np.median(result.costs[len(result.costs) // 2 :]) for result in results])
+    finalists = np.flatnonzero(endings <= endings.min() + 0.02 * abs(endings.min()))
+    return min((results[k] for k in finalists), key=lambda result: result.costs.sum())
 
 
 def run_methods(system: System, trials: int, names: Sequence[str] | None = None) -> Iterator[tuple[str, Result]]:
-    """Each method's trials. A tuned one gets, for free, the setting with the lowest typical cost in the later half."""
+    """Each method's trials. A tuned one gets, for free, its best setting."""
 
     @functools.cache
     def tried(method: Callable[[float], Method], setting: float) -> Result:
@@ -61,7 +64,7 @@ def run_methods(system: System, trials: int, names: Sequence[str] | None = None)
     for name in names or (*COMPARED, *([NORM_OPTIMAL] if hidden_size(system.problem) else [])):
         if name in settings:
             method, choices = settings[name]
-            yield name, min((tried(method, setting) for setting in choices), key=_typical_cost)
+            yield name, _best([tried(method, setting) for setting in choices])
         else:
             yield name, learn(system.problem, system.plant, trials, name)
 

@@ -147,6 +147,9 @@ def execute(arguments: argparse.Namespace) -> Report:
     for case, axes in zip(cases, grid.flat, strict=False):
         case.draw_costs(axes)
     if paper:
+        for axes in grid.flat[: len(cases)]:
+            axes.get_legend().remove()
+        figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=len(COMPARED) + 1)
         tables = [(case.title, case.by_trial()) for case in cases]
         columns = {f"{title} {key}": column for title, table in tables for key, column in list(table.items())[1:]}
         output.table("costs.csv", {"trial": tables[0][1]["trial"], **columns})
