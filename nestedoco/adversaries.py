@@ -21,6 +21,10 @@ def random_signs(size: int, *, by_episode: bool = False) -> Adversary:
 
     As gradients they force regret of order 1/√T, or 1/√N if `by_episode`, on every learner alike, a broken one
     included. They show the lower bound, and cannot rank learners.
+
+    Args:
+        size: The number of entries in a round's data.
+        by_episode: Whether one draw serves all the rounds of an episode.
     """
     size = count(size, "size")
 
@@ -31,7 +35,12 @@ def random_signs(size: int, *, by_episode: bool = False) -> Adversary:
 
 
 def flipping_signs(size: int, *, by_episode: bool = False) -> Adversary:
-    """The sequence ½, −1, 1, −1, …, over rounds or episodes, under which following the leader loses every time."""
+    """The sequence ½, −1, 1, −1, …, over rounds or episodes, under which following the leader loses every time.
+
+    Args:
+        size: The number of entries in a round's data. Each gets a random sign of its own.
+        by_episode: Whether the sequence runs over episodes.
+    """
     size = count(size, "size")
 
     def draw(rng: np.random.Generator, episodes: int, rounds: int) -> np.ndarray:
@@ -42,12 +51,25 @@ def flipping_signs(size: int, *, by_episode: bool = False) -> Adversary:
 
 
 def noisy_targets(size: int, *, spread: float = 0.3, noise: float = 0.3) -> Adversary:
-    """A random unit vector, plus Gaussian offsets: of deviation `spread` by episode, and `noise` by round."""
+    """A random unit vector, plus Gaussian offsets by episode and by round.
+
+    Args:
+        size: The number of entries in a round's data.
+        spread: The deviation of each episode's offset.
+        noise: The deviation of each round's offset.
+    """
     return drifting_targets(size, speed=0.0, spread=spread, noise=noise)
 
 
 def drifting_targets(size: int, *, speed: float = 0.05, spread: float = 0.3, noise: float = 0.3) -> Adversary:
-    """`noisy_targets` whose unit vector wanders, by a Gaussian step of deviation `speed` each episode."""
+    """`noisy_targets` whose unit vector wanders.
+
+    Args:
+        size: The number of entries in a round's data.
+        speed: The deviation of its Gaussian step from episode to episode.
+        spread: The deviation of each episode's offset.
+        noise: The deviation of each round's offset.
+    """
     size = count(size, "size")
     scales = number(speed, "speed"), number(spread, "spread"), number(noise, "noise")
 

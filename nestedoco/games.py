@@ -21,7 +21,13 @@ DENSE_LIMIT = 2000
 
 
 class Episode(NamedTuple):
-    """One episode's data, with the rounds along the first axis. Rounds from `length` on are padding."""
+    """One episode, as a game sees it when it ends.
+
+    Attributes:
+        number: Counted from 0.
+        data: A pytree of arrays, with the rounds along the first axis.
+        length: How many rounds are real. The rest are padding.
+    """
 
     number: Array
     data: Tree

@@ -88,7 +88,11 @@ def plot_regret(regret: Regret, *, episode: str = "episode", loss: str = "mean l
 
 
 def plot_rates(*rates: Rate) -> "Figure":
-    """A panel for each rate: mean regret with a band of two standard errors, the fitted slope and the bounds."""
+    """A panel for each rate: mean regret with a band of two standard errors, the fitted slope and the bounds.
+
+    Args:
+        *rates: Results of `regret_rate` or `nestedoco_control.regret_rates`.
+    """
     figure, grid = panels(1, len(rates))
     for axes, rate in zip(grid[0], rates, strict=True):
         band, sizes = 2 * rate.standard_error, rate.sizes

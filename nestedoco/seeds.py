@@ -8,7 +8,7 @@ import numpy as np
 from nestedoco import steps
 from nestedoco.blocks import Played, index_of, play_episodes, run_of, split
 from nestedoco.checks import InputError
-from nestedoco.episodes import as_data
+from nestedoco.episodes import as_data, check_run
 from nestedoco.games import Game
 from nestedoco.learners.base import Learner
 from nestedoco.levels import Level, levels
@@ -51,11 +51,16 @@ def run_seeds(
 ) -> list[Run]:
     """`run` for many draws of the data at once, in one vectorised program.
 
-    A seed that diverges keeps its finite episodes, and the others go on. The other arguments are those of `run`.
+    A seed that diverges keeps its finite episodes, and the others go on.
 
     Args:
         game: One game for all seeds, or one for each. They may differ only in numbers, and not in their sets.
         data: An array or a pytree of arrays, each of shape (seeds, episodes, rounds, ...).
+        outer: The learner that plays x. By default, self-tuning gradient descent.
+        inner: The learner that plays y. The same default.
+        outer_start: The first x of every seed. By default, the center of its set.
+        inner_start: The first y of each episode, unless the learner carries its own over.
+        keep_rounds: Whether to keep every round's play, gradient and loss, or summaries only.
     """
     data = as_data(data, ["seeds", "episodes", "rounds"])
     seeds, episodes, rounds = jax.tree.leaves(data)[0].shape[:3]
@@ -63,6 +68,7 @@ def run_seeds(
     if len(games) != seeds:
         raise InputError(f"there are {len(games)} games, but the data has {seeds} seeds")
     both = levels(games[0], outer, inner, outer_start, inner_start, episodes, rounds)
+    check_run(games[0], seeds * episodes, rounds, keep_rounds)
     arrays, skeletons = zip(*map(partition, games), strict=True)
     sets = [partition((game.outer_set, game.inner_set))[0] for game in games]
     if len(set(skeletons)) > 1 or not all(all(map(np.array_equal, sets[0], others)) for others in sets):

@@ -59,5 +59,11 @@ def euler(rate: Dynamics, dt: float, *, substeps: int = 1) -> Dynamics:
 
 
 def rk4(rate: Dynamics, dt: float, *, substeps: int = 1) -> Dynamics:
-    """The model f(x, u, t) of classical fourth-order Runge–Kutta steps. The arguments are those of `euler`."""
+    """The model f(x, u, t) of classical fourth-order Runge–Kutta steps.
+
+    Args:
+        rate: g(x, u, time) → ẋ, as for `euler`.
+        dt: The length of a step.
+        substeps: How many integration steps to take within it.
+    """
     return _integrator(rate, dt, substeps, True)

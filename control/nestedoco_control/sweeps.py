@@ -148,7 +148,7 @@ def sweep(
 ) -> Sweep:
     """Run every method on every problem with every seed, and measure each trial's `cost`.
 
-    A seed gives all methods the same noise. The last four arguments are those of `nestedoco.sweep`.
+    A seed gives all methods the same noise.
 
     Args:
         problems: One or a list. Each is the name of a built-in system, or a dict with `system` and perhaps
@@ -158,6 +158,10 @@ def sweep(
         methods: One or a list. Each is a name, a method object, or a dict with a `name` and options, in which a list
             is swept. Besides the names of `learn` there is "linear-igpc", which is `igpc` with its seeds vectorised.
         trials: In each cell. By default as many as there are disturbances for, or else 30.
+        seeds: How many, counted from 0; or a list of them.
+        store: A directory that gets each cell as it ends, as for `nestedoco.sweep`. A later call resumes from it.
+        scheduler: The address of a Dask scheduler. By default the cells run in this process.
+        progress: Whether a long sweep shows a progress bar. By default it does on a terminal.
     """
     problems, methods = _entries(problems, "problems", "system"), _entries(methods, "methods", "name", (Method,))
     if trials is not None and (trials := count(trials, "trials")) > MAX_TRIALS:

@@ -59,7 +59,12 @@ class Feedback(Node):
 
 
 class State(NamedTuple):
-    """A learner's state: its next play, and any pytree of arrays that it keeps beside it."""
+    """A learner's state.
+
+    Attributes:
+        point: Its next play, as a flat vector.
+        memory: Any pytree of arrays that it keeps beside it.
+    """
 
     point: Array
     memory: Tree = ()

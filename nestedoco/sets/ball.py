@@ -49,7 +49,11 @@ def _on_sphere(vector: Array, center: Array, distance: Array, radius: Array) -> 
 
 @attrs.frozen(eq=False)
 class Ball(NormBall):
-    """The points within Euclidean distance `radius` of `center`, which is an array or a pytree.
+    """The points within a Euclidean distance of a center.
+
+    Args:
+        center: An array or a pytree.
+        radius: The distance. It may be zero.
 
     >>> Ball([0, 0], 5).project([6, 8])
     array([3., 4.])

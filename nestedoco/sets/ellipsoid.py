@@ -16,7 +16,12 @@ from nestedoco.tracing import Array
 
 @attrs.frozen(eq=False, init=False)
 class Ellipsoid(ConvexSet):
-    """The vectors with (v − center)ᵀ matrix (v − center) ≤ radius², for a positive definite matrix.
+    """The vectors with (v − center)ᵀ matrix (v − center) ≤ radius².
+
+    Args:
+        center: (n,).
+        matrix: Positive definite, (n, n).
+        radius: Scales every axis.
 
     >>> Ellipsoid([0, 0], [[4, 0], [0, 1]]).project([3, 0]).round(9)
     array([0.5, 0. ])

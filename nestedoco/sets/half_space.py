@@ -17,6 +17,10 @@ from nestedoco.tracing import Array
 class HalfSpace(ConvexSet):
     """The arrays with ⟨normal, v⟩ ≤ offset.
 
+    Args:
+        normal: A non-zero array of the points' shape, pointing out of the set.
+        offset: A number.
+
     >>> HalfSpace([0, 2], 2).project([5, 3])
     array([5., 1.])
     """

@@ -11,7 +11,11 @@ from nestedoco.tracing import Array
 
 @attrs.frozen(eq=False)
 class L1Ball(NormBall):
-    """The points with Σ|v − center| ≤ radius. The center is an array or a pytree.
+    """The points with Σ|v − center| ≤ radius.
+
+    Args:
+        center: An array or a pytree.
+        radius: The l1 distance. It may be zero.
 
     >>> L1Ball([0, 0], 1).project([-3, 1]) + 0
     array([-1.,  0.])

@@ -26,7 +26,10 @@ def require_set(value: object, name: str) -> None:
 
 @attrs.frozen(eq=False)
 class Product(ConvexSet):
-    """The product of a tuple, list or dict of sets. Its points are the same container, of their points.
+    """The product of several sets.
+
+    Args:
+        factors: A tuple, list or dict of sets. A point is the same container, of their points.
 
     >>> from nestedoco import Ball, Box
     >>> Product({"gain": Box(0, 1), "offset": Ball([0, 0], 5)}).project({"gain": 2, "offset": [0, 9]})
@@ -73,7 +76,11 @@ def _as_copies(value: Any) -> int:
 
 @attrs.frozen(eq=False)
 class Power(ConvexSet):
-    """The product of `copies` copies of one set. Its points have an extra first axis.
+    """The product of copies of one set. Its points have an extra first axis.
+
+    Args:
+        factor: The set.
+        copies: The length of that axis.
 
     >>> from nestedoco import Ball
     >>> Power(Ball([0, 0], 1), 2).project([[2, 0], [0, 0.5]])

@@ -6,7 +6,7 @@ import attrs
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import count
+from nestedoco.checks import MAX_NUMBERS, count
 from nestedoco.sets.base import ConvexSet
 from nestedoco.tracing import Array
 
@@ -20,12 +20,15 @@ def onto_simplex(vector: Array, total: Array) -> Array:
 
 
 def _as_size(value: Any) -> int:
-    return count(value, "size")
+    return count(value, "size", most=MAX_NUMBERS)
 
 
 @attrs.frozen(eq=False)
 class Simplex(ConvexSet):
-    """Probability vectors with `size` entries.
+    """Probability vectors.
+
+    Args:
+        size: The number of entries.
 
     >>> Simplex(3).project([1, 1, -5])
     array([0.5, 0.5, 0. ])

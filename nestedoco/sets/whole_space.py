@@ -13,6 +13,9 @@ from nestedoco.tracing import Array
 class WholeSpace(ConvexSet):
     """All arrays of a shape.
 
+    Args:
+        shape: A tuple, or one number for vectors.
+
     >>> float(WholeSpace(2).support([0, 1]))
     inf
     """

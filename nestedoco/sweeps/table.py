@@ -49,6 +49,9 @@ class Sweep:
         failed: How many raised an error, or returned NaN.
         missing: How many it did not reach.
         status: "finished", "failed" if any cell did, "interrupted", or "disconnected" from the scheduler.
+        index: What the table and the figure call the position along a curve.
+        panels: The parameters that `plot_sweep` gives a panel by default.
+        rows: The cells in an internal form, which may change. Read `table` instead.
     """
 
     computed: int
@@ -56,7 +59,6 @@ class Sweep:
     failed: int
     missing: int
     status: Status
-    # Internal: the cells, the word for a place on a curve, and the parameters that get a panel by default.
     rows: Sequence[Row]
     index: str
     panels: Sequence[str] = ()
