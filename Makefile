@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint package bench
+.PHONY: demo test lint docs package bench
 
 demo: $(VENV)/.runtime
 	$(BIN)/nestedoco demo
@@ -16,6 +16,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 package: $(VENV)/.dev
 	.ci/check-package $(BIN)/python
