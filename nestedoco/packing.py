@@ -14,7 +14,7 @@ from nestedoco.tracing import Array, Tree, combine, partition, trace_only
 
 Forms = tuple[jax.ShapeDtypeStruct, ...]
 
-_LARGE = 512  # entries; cutting a larger array out of a vector at each call costs more than handing it over
+_LARGE = 4096  # entries; cutting a larger array out of a vector at each call costs more than handing it over
 
 
 def _forms(arrays: Sequence[Array]) -> Forms:

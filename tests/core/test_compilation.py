@@ -55,7 +55,7 @@ def test_packed_steps_of_the_same_forms_share_a_compilation():
 
     def outputs(factor):
         with jax.enable_x64(True):
-            packed = PackedStep(step, (np.float64(factor), factor * np.arange(1000.0)), (0, np.zeros(1)), 1, 1)
+            packed = PackedStep(step, (np.float64(factor), factor * np.arange(5000.0)), (0, np.zeros(1)), 1, 1)
             return [packed(np.ones(1)).item() for _ in range(3)]
 
     with compilations() as first:
