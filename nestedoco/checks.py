@@ -1,7 +1,8 @@
 """Turn what users pass into float64 arrays, or say what is wrong with it."""
 
+import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,17 +10,37 @@ import numpy as np
 
 from nestedoco.tracing import Array, Tree
 
+MAX_NUMBERS = 1_000_000_000  # in one array, which is then 8 GB
+
 
 class InputError(ValueError):
     """Something given to the library cannot be used. The message names the cause."""
 
 
+def require_room(what: str, shape: Sequence[int], remedy: str = "") -> None:
+    """Refuse an array of this shape before it is allocated, if it is past the limit."""
+    if (size := math.prod(map(int, shape))) > MAX_NUMBERS:
+        raise InputError(f"{what} takes {size:,} numbers, but the limit is {MAX_NUMBERS:,}{remedy and '. '}{remedy}")
+
+
+def _as_floats(value: Any) -> np.ndarray:
+    if hasattr(value, "toarray"):  # a sparse matrix
+        value = value.toarray()
+    array = np.asarray(value)
+    if value is None or array.dtype.kind in "cmM":  # NumPy would drop an imaginary part, and count a date's ticks
+        raise TypeError
+    array = array.astype(np.float64)
+    return np.where(value.mask, np.nan, array) if np.ma.is_masked(value) else array
+
+
 def real_array(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
     """A float64 copy of `value`, free of NaN, and of infinities unless they are allowed."""
+    if isinstance(shape := getattr(value, "shape", None), tuple):
+        require_room(name, shape)  # a view or a sparse matrix may stand for more than fits
     try:
-        if value is None or np.iscomplexobj(value):
-            raise TypeError
-        array = np.array(value, dtype=np.float64)
+        array = _as_floats(value)
+    except OverflowError:
+        raise InputError(f"{name} holds a number that is too large") from None
     except (TypeError, ValueError):
         raise InputError(f"{name} must be real numbers in rows of equal length, not {value!r:.80}") from None
     bad = np.isnan(array) if infinite else ~np.isfinite(array)
@@ -37,6 +58,12 @@ def vector_of(value: Any, name: str, size: int | None = None) -> np.ndarray:
         wanted = "a vector" if size is None else f"a vector of size {size}"
         raise InputError(f"{name} has shape {array.shape}, but must be {wanted}")
     return array.ravel()
+
+
+def same_vector(one: Sequence[int], other: Sequence[int]) -> bool:
+    """Whether two shapes are of one vector, flat or as a row or a column; or both of one number."""
+    long = [size for size in one if size != 1]
+    return len(long) <= 1 and long == [size for size in other if size != 1]
 
 
 def _is_numbers(node: Any) -> bool:
@@ -69,17 +96,23 @@ def number(value: Any, name: str, *, positive: bool = False) -> np.float64:
     return np.float64(array.item())
 
 
-def count(value: Any, name: str, *, least: int = 1) -> int:
-    """A whole number of at least `least`."""
+def count(value: Any, name: str, *, least: int = 1, most: int | None = None) -> int:
+    """A whole number from `least` to `most`."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
     try:
         whole = int(value) if isinstance(value, float) and value.is_integer() else operator.index(value)
     except TypeError:
         whole = None
     if whole is None or isinstance(value, bool) or whole < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r:.80}")
+    if most is not None and whole > most:
+        raise InputError(f"{name} is {whole:,}, but the limit is {most:,}")
     return whole
 
 
 def dimensions(value: Any) -> tuple[int, ...]:
     """An array shape, from a whole number or a sequence of them."""
-    return tuple(count(size, "each size in a shape") for size in (value if np.ndim(value) else [value]))
+    shape = tuple(count(size, "each size in a shape") for size in (value if np.ndim(value) else [value]))
+    require_room(f"a point of shape {shape}", shape)
+    return shape

@@ -8,8 +8,8 @@ import numpy as np
 
 from nestedoco import steps
 from nestedoco.blocks import run_in_blocks
-from nestedoco.checks import InputError, count
-from nestedoco.episodes import BLOCK, as_data, pad, padded_size, together
+from nestedoco.checks import MAX_NUMBERS, InputError, count
+from nestedoco.episodes import BLOCK, as_data, check_run, pad, padded_size, together
 from nestedoco.games import Episode, Game
 from nestedoco.learners.base import Learner
 from nestedoco.levels import levels
@@ -66,7 +66,7 @@ class NestedLoop:
         keep_rounds: bool = True,
     ) -> None:
         episodes = None if episodes is None else count(episodes, "episodes")
-        rounds = None if rounds is None else count(rounds, "rounds")
+        rounds = None if rounds is None else count(rounds, "rounds", most=MAX_NUMBERS)
         self._game, self._rounds, self._keep = game, rounds, keep_rounds
         self._outer, self._inner = levels(game, outer, inner, outer_start, inner_start, episodes, rounds)
         self.outer_state, self.inner_state = steps.init(self._outer), steps.init(self._inner)
@@ -201,7 +201,8 @@ def run(
 
     Args:
         game: The game to play.
-        data: An array or a pytree of arrays, each of shape (episodes, rounds, ...).
+        data: An array or a pytree of arrays, each of shape (episodes, rounds, ...). A list of arrays of one shape
+            counts as one array, so give the parts of the data in a tuple or a dict.
         outer: The learner that plays x, once an episode. By default, self-tuning gradient descent.
         inner: The learner that plays y, once a round. The same default.
         outer_start: The first x. By default, the center of its set.
@@ -212,6 +213,7 @@ def run(
     data = as_data(data, ["episodes", "rounds"])
     episodes, rounds = jax.tree.leaves(data)[0].shape[:2]
     both = levels(game, outer, inner, outer_start, inner_start, episodes, rounds)
+    check_run(game, episodes, rounds, keep_rounds)
     if (whole := run_in_blocks(game, *both, data, keep_rounds, progress)) is not None:
         if not len(whole.losses):
             raise DivergedError(whole.status.message)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import InputError, map_arrays, real_array
+from nestedoco.checks import InputError, map_arrays, real_array, same_vector
 from nestedoco.tracing import Array, Tree
 
 
@@ -33,6 +33,10 @@ def unflatten(vector: Array, like: Tree) -> Tree:
     return jax.tree.unflatten(structure, pieces)
 
 
+def _oriented(leaf: Array, like: Array) -> Array:
+    return leaf.reshape(np.shape(like)) if same_vector(leaf.shape, np.shape(like)) else leaf
+
+
 def as_point(value: Tree, like: Tree, name: str = "the point") -> Tree:
     """`value` as float64 arrays, checked to have the form of `like`. Tracers pass through."""
 
@@ -49,6 +53,8 @@ def as_point(value: Tree, like: Tree, name: str = "the point") -> Tree:
         raise
     except (TypeError, ValueError):
         point = map_arrays(convert, value)
+    if jax.tree.structure(point) == structure:
+        point = jax.tree.map(_oriented, point, like)
     if jax.tree.flatten(shapes(point)) != jax.tree.flatten(shapes(like)):
         raise InputError(f"{name} has shape {shapes(point)}, but the set's points have shape {shapes(like)}")
     return point

@@ -89,10 +89,7 @@ class Section:
                 pending.extend(reversed(item))
             elif type(item) not in (int, float):
                 raise self.error(key, f"must hold only numbers, not {_show(item)}")
-        try:
-            return real_array(value, self._place(key), infinite=infinite)
-        except OverflowError:
-            raise self.error(key, "holds a number that is too large") from None
+        return real_array(value, self._place(key), infinite=infinite)
 
     def number(
         self, key: str, default: Any = REQUIRED, *, least: float | None = None, most: float | None = None

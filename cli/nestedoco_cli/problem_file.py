@@ -17,9 +17,8 @@ from nestedoco_cli.tables import read_table
 from nestedoco_cli.user_code import UserCode
 from nestedoco_control.linear_model import realise, sampled
 from nestedoco_control.outputs import hidden_size, measured_size
+from nestedoco_control.sizes import MAX_HORIZON, MAX_MEMORY, check_record
 
-MAX_HORIZON = 1_000_000
-MAX_MEMORY = 1000
 _MAX_SUBSTEPS = 1000
 
 _SECTIONS = {
@@ -198,6 +197,8 @@ def _disturbances(section: Section, problem: nc.LinearProblem) -> np.ndarray:
     trials, left_over = divmod(len(rows), horizon)
     if not trials:
         raise no.InputError(f"{table.path} has {len(rows)} rows, but one trial needs {horizon} (the horizon)")
+    with blaming(table.path):
+        check_record(trials, horizon, dx, problem.du)
     if left_over:
         _log.warning(f"{table.path}: the last {left_over} rows do not fill a trial of {horizon}, and are left out")
     return rows[: trials * horizon].reshape(trials, horizon, -1) @ E.reshape(dx, -1).T

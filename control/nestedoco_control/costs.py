@@ -1,6 +1,7 @@
 """Stage costs."""
 
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -13,12 +14,14 @@ from nestedoco import linalg
 from nestedoco.checks import InputError, real_array
 from nestedoco.tracing import NEEDS_CONCRETE_VALUES, Array, Node
 from nestedoco_control.schedules import as_schedule, at, check_extent
+from nestedoco_control.sizes import check_dimension
 
 
 def _as_weight(value: Any, name: str) -> np.ndarray:
     array = real_array(value, name)
     if array.ndim == 1 and array.size > 1:
         raise InputError(f"{name} must be a square matrix, not a vector; for a diagonal one, write out its rows")
+    check_dimension(array.shape[-1] if array.ndim else 1, f"columns in {name}")
     weight = as_schedule(array, name, (array.shape[-1] if array.ndim else 1,) * 2)
     weight = (weight + weight.swapaxes(-1, -2)) / 2
     # Scaling to a unit diagonal makes the test the same in any units.
@@ -77,17 +80,26 @@ def stage_cost(cost: Callable[..., Array], x: Array, u: Array, t: Array, trial: 
     return jnp.asarray(cost(x, u, t, trial) if by_trial else cost(x, u, t), float).reshape(())
 
 
+def _needs_numbers(error: BaseException) -> bool:
+    """Whether a function failed for want of real arrays. NumPy and pandas wrap JAX's error in their own."""
+    if isinstance(error, NEEDS_CONCRETE_VALUES) or re.search("Tracer|immutable|non-integer key", str(error)):
+        return True
+    return error.__cause__ is not None and _needs_numbers(error.__cause__)
+
+
 def traced_shape(function: Callable[..., Array], name: str, *arguments: Array) -> tuple[int, ...]:
     """The shape of a user's function's value, or an error that says why JAX cannot trace it."""
     try:
         with jax.enable_x64(True):
             return jax.eval_shape(lambda *a: jnp.asarray(function(*a)), *arguments).shape
-    except NEEDS_CONCRETE_VALUES as error:
-        raise InputError(
-            f"JAX cannot trace {name}: use jax.numpy in place of numpy and math, jnp.where in place of if, "
-            "and jnp.asarray(table)[t] to index a table by the step"
-        ) from error
-    except (TypeError, ValueError, IndexError) as error:
+    except Exception as error:
+        if _needs_numbers(error):
+            raise InputError(
+                f"JAX cannot trace {name}: use jax.numpy in place of numpy and math, jnp.where in place of if, "
+                "x.at[i].set(v) in place of x[i] = v, and jnp.asarray(table)[t] to index a table by the step"
+            ) from error
+        if not isinstance(error, TypeError | ValueError | IndexError):
+            raise
         sizes = f"a state of size {len(arguments[0])}" + "".join(
             f" and an action of size {len(u)}" for u in arguments[1:2]
         )

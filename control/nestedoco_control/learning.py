@@ -5,7 +5,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from nestedoco.checks import count
+from nestedoco.checks import InputError
 from nestedoco.progress import track
 from nestedoco.status import Status
 from nestedoco.tracing import Tree, float64, stack
@@ -14,6 +14,7 @@ from nestedoco_control.methods.base import Method
 from nestedoco_control.outputs import hidden_size
 from nestedoco_control.plants import as_plant
 from nestedoco_control.problem import Problem
+from nestedoco_control.sizes import as_trials, check_record
 
 
 @attrs.frozen(eq=False)
@@ -74,8 +75,12 @@ def learn(
         method: "adaptive", "igpc", "ilc" or "ilqg"; or a method object, for its options.
         progress: Whether a long run shows a progress bar. By default it does on a terminal.
     """
-    trials, controller, records = count(trials, "trials"), Controller(problem, method), []
-    plant = as_plant(plant, problem, trials)
+    if not isinstance(problem, Problem):
+        raise InputError(f"learn needs a Problem, not {problem!r:.80}")
+    trials = as_trials(trials)
+    check_record(trials, problem.horizon, problem.dx, problem.du)
+    plant = as_plant(plant, problem, trials)  # before the first plan, which may take long
+    controller, records = Controller(problem, method), []
     try:
         for _ in track(range(trials), "trials", progress):
             controller.run_trial(plant)

@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import InputError, count, real_array, vector_of
+from nestedoco.checks import InputError, real_array, vector_of
 from nestedoco.linalg import matmul, matvec
 from nestedoco.tracing import Array, Node, compiled, to_numpy
 from nestedoco_control.costs import QuadraticCost, check_cost, stage_cost
 from nestedoco_control.expansion import Expansion, expand
+from nestedoco_control.linear_model import as_dynamics, is_system
 from nestedoco_control.schedules import as_schedule, at, check_extent
+from nestedoco_control.sizes import as_horizon, check_trial
 from nestedoco_control.stability import decay_rate, is_stable, stabilising_gain
 
 
@@ -36,7 +38,8 @@ class LinearProblem(Node):
     gain may have a leading axis for the step, or two for the trial and the step; size 1 means no change.
 
     Args:
-        A: (dx, dx).
+        A: (dx, dx). Or, in place of both A and B, a `LinearModel` or a discrete-time state-space model of
+            python-control or SciPy: `LinearProblem(model, cost, horizon)`. Its outputs play no part.
         B: (dx, du).
         cost: A `QuadraticCost`, or a function c(x, a, t) or c(x, a, t, trial) in `jax.numpy`, jointly convex
             in x and a.
@@ -55,24 +58,32 @@ class LinearProblem(Node):
     gain: Array
 
     def __init__(
-        self, A: Any, B: Any, cost: Callable[..., Array], horizon: int, *, x0: Any = None, gain: Any = None
+        self, A: Any, B: Any = None, cost: Any = None, horizon: int | None = None, *, x0: Any = None, gain: Any = None
     ) -> None:
-        horizon, A, B = count(horizon, "horizon"), real_array(A, "A"), real_array(B, "B")
+        given = [argument for argument in (B, cost, horizon) if argument is not None]
+        if len(given) != (2 if is_system(A) else 3):
+            raise InputError("write LinearProblem(A, B, cost, horizon), or LinearProblem(model, cost, horizon)")
+        if is_system(A):
+            model, (cost, horizon) = as_dynamics(A), given
+            A, B = model.A, model.B
+        horizon, A, B = as_horizon(horizon), real_array(A, "A"), real_array(B, "B")
         if not A.size or (A.size > 1 and (A.ndim < 2 or A.shape[-1] != A.shape[-2])):
             raise InputError(f"A must be square, but has shape {A.shape}")
         dx = A.shape[-1] if A.ndim else 1
         du = B.shape[-1] if B.ndim > 1 or (B.ndim == 1 and dx == 1) else 1
         if not B.size:
             raise InputError("B is empty, so there is no action to choose")
+        check_trial(horizon, dx, du)
         A, B = as_schedule(A, "A", (dx, dx)), as_schedule(B, "B", (dx, du))
-        x0 = real_array(np.zeros(dx) if x0 is None else x0, "x0")
+        x0 = real_array(0 if x0 is None else x0, "x0")
+        x0 = x0 if x0.ndim else np.full(dx, x0)
         x0 = x0[:, None] if x0.size and x0.shape[1:] == (dx,) else vector_of(x0, "x0", dx)[None, None]
-        given = None if gain is None else as_schedule(gain, "gain", (du, dx))
-        self.__attrs_init__(A, B, cost, horizon, x0, np.zeros((1, 1, du, dx)) if given is None else given)
+        K = None if gain is None else as_schedule(gain, "gain", (du, dx))
+        self.__attrs_init__(A, B, cost, horizon, x0, np.zeros((1, 1, du, dx)) if K is None else K)
         self.check_trials(None)
-        if given is None:
+        if K is None:
             object.__setattr__(self, "gain", stabilising_gain(A, B, *self.weights()))
-        elif not is_stable(A - B @ given):
+        elif not is_stable(A - B @ K):
             raise InputError(
                 f"the gain does not stabilise the system: under u = −K x the state grows by a factor of "
                 f"{self.decay_rate:.4g} a step. Check its sign, or leave it out to get LQR's"

@@ -7,11 +7,12 @@ import attrs
 import numpy as np
 
 import nestedoco as no
-from nestedoco.checks import InputError, count, number, real_array
+from nestedoco.checks import InputError, count, number, real_array, require_room
 from nestedoco.sets.product import require_set
 from nestedoco_control.linear import LinearProblem
 from nestedoco_control.linear_game import LinearGame
-from nestedoco_control.schedules import as_plan, at
+from nestedoco_control.schedules import as_plan, as_trial_rows, at
+from nestedoco_control.sizes import MAX_MEMORY, check_record
 from nestedoco_control.stability import disturbance_gain
 
 _MEMORY = 3
@@ -64,14 +65,8 @@ class LinearResult:
 
 
 def as_disturbances(value: Any, problem: LinearProblem) -> np.ndarray:
-    disturbances = real_array(value, "disturbances")
-    if disturbances.ndim == 2 and problem.dx == 1:
-        disturbances = disturbances[..., None]
-    if disturbances.shape[1:] != (problem.horizon, problem.dx) or not len(disturbances):
-        raise InputError(
-            f"disturbances has shape {disturbances.shape}, but needs (trials, {problem.horizon}, {problem.dx}): "
-            "one state-sized vector for each step of each trial"
-        )
+    disturbances = as_trial_rows(real_array(value, "disturbances"), "disturbances", problem.horizon, problem.dx)
+    check_record(len(disturbances), problem.horizon, problem.dx, problem.du)
     problem.check_trials(len(disturbances))
     return disturbances
 
@@ -81,8 +76,8 @@ def plans_in(plan_set: no.ConvexSet | None, problem: LinearProblem) -> no.Convex
     if plan_set is None:
         plan_set = no.Box(-np.inf, np.inf)
     require_set(plan_set, "plan_set")
-    if isinstance(plan_set, no.Box) and np.shape(plan_set.lower) in ((), (du,)):
-        return no.Box(plan_set.lower + np.zeros((T, du)), plan_set.upper)
+    if isinstance(plan_set, no.Box) and np.shape(plan_set.lower) in ((), (du,), (du, 1)):
+        return no.Box(np.ravel(plan_set.lower) + np.zeros((T, du)), np.ravel(plan_set.upper))
     if (shape := np.shape(plan_set.center)) not in ((du,), (T, du)):
         raise InputError(f"plan_set holds points of shape {shape}, but needs ({du},), or ({T}, {du}) for whole plans")
     return no.Power(plan_set, T) if shape == (du,) else plan_set
@@ -93,7 +88,8 @@ def _dacs(
 ) -> no.ConvexSet:
     shape = (problem.du, problem.dx)
     if dac_set is None:
-        memory = _MEMORY if memory is None else count(memory, "memory")
+        memory = _MEMORY if memory is None else count(memory, "memory", most=MAX_MEMORY)
+        require_room(f"feedback with a memory of {memory}", (memory, *shape, sum(shape)), "Lower the memory")
         if bound is not None:
             return no.SpectralBall((memory, *shape), number(bound, "bound"))
         steps = {0, problem.horizon // 2, problem.horizon - 1}
@@ -131,6 +127,18 @@ def _best_plan_on_model(game: LinearGame, inner: no.Learner, **settings: Any) ->
 def lookback_for(horizon: int, decay_rate: float) -> int:
     """S = ⌈ln T / (2δ)⌉ with δ = 1 − ρ, which keeps the error of truncation, ρ^S, below 1/√T."""
     return max(1, math.ceil(math.log(horizon) / (2 * (1 - decay_rate))))
+
+
+def learners_for(
+    problem: LinearProblem, outer: no.Learner | None, inner: no.Learner | None, plain: bool
+) -> tuple[no.Learner, no.Learner]:
+    """The outer and the inner learner, with the defaults filled in."""
+    if outer is None:
+        outer = no.GradientDescent() if plain else no.FollowTheLeader(recency=1)
+    if inner is None:
+        carry_over = _CARRY_OVER_CHANGING if problem.changes_by_trial else 1
+        inner = no.GradientDescent() if plain else no.FollowTheLeader(recency=3, carry_over=carry_over)
+    return outer, inner
 
 
 def igpc(
@@ -180,11 +188,7 @@ def igpc(
     if lookback is not None and (lookback := count(lookback, "lookback")) >= problem.horizon:
         lookback = None
     game = LinearGame(problem, plans_in(plan_set, problem), _dacs(dac_set, memory, bound, problem), lookback)
-    if outer is None:
-        outer = no.GradientDescent() if plain else no.FollowTheLeader(recency=1)
-    if inner is None:
-        carry_over = _CARRY_OVER_CHANGING if problem.changes_by_trial else 1
-        inner = no.GradientDescent() if plain else no.FollowTheLeader(recency=3, carry_over=carry_over)
+    outer, inner = learners_for(problem, outer, inner, plain)
     settings: dict[str, Any] = {
         "inner_start": game.inner_set.project(np.zeros_like(game.inner_set.center)),
         "keep_rounds": keep_rounds,

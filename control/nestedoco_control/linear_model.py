@@ -8,15 +8,16 @@ import attrs
 import numpy as np
 import scipy.linalg
 
-from nestedoco.checks import InputError, number, real_array, vector_of
+from nestedoco.checks import InputError, number, real_array, same_vector, vector_of
 from nestedoco.linalg import matvec
 from nestedoco.tracing import Array, Node
+from nestedoco_control.sizes import check_dimension
 
 
 def _as_matrix(value: Any, name: str, states: int, axis: int) -> np.ndarray:
-    """A matrix with one entry per state along `axis`. A flat list is one column of B, or one row of C."""
+    """A matrix with one entry per state along `axis`. A vector is one column of B, or one row of C."""
     matrix = real_array(value, name)
-    if matrix.ndim < 2 and matrix.size and (states == 1 or matrix.size == states):
+    if matrix.size and ((matrix.ndim < 2 and states == 1) or same_vector(matrix.shape, (states,))):
         matrix = matrix.reshape((states, -1) if axis == 0 else (-1, states))
     if matrix.ndim != 2 or matrix.shape[axis] != states or not matrix.size:
         part = "column" if axis else "row"
@@ -44,6 +45,7 @@ class LinearModel(Node):
         A = np.atleast_2d(real_array(A, "A"))
         if not A.size or A.shape != (len(A), len(A)):
             raise InputError(f"A must be square, but has shape {A.shape}")
+        check_dimension(len(A), "states")
         B, C = _as_matrix(B, "B", len(A), 0), np.eye(len(A)) if C is None else _as_matrix(C, "C", len(A), 1)
         shape, D = (len(C), B.shape[1]), real_array(0 if D is None else D, "D")
         if D.any() and D.shape != shape and not (D.ndim < 2 and D.size == max(shape) and min(shape) == 1):
@@ -94,6 +96,7 @@ def _realise_one(numerator: Any, denominator: Any) -> tuple[np.ndarray, np.ndarr
     bottom = np.trim_zeros(vector_of(denominator, "the denominator"), "f")
     if not bottom.size:
         raise InputError("the denominator is zero")
+    check_dimension(bottom.size - 1, "poles")
     if top.size > bottom.size:
         raise InputError("the numerator has a higher degree than the denominator, so the system is not causal")
     top, bottom, order = np.pad(top, (bottom.size - top.size, 0)) / bottom[0], bottom / bottom[0], bottom.size - 1

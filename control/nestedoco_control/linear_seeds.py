@@ -11,6 +11,7 @@ import nestedoco as no
 from nestedoco.checks import InputError, count, number
 from nestedoco_control.linear import LinearProblem
 from nestedoco_control.linear_igpc import _CARRY_OVER_CHANGING, igpc
+from nestedoco_control.sizes import MAX_MEMORY
 
 
 def _as_learner(value: Any) -> no.Learner | None:
@@ -27,7 +28,7 @@ def _optional(check: Any, name: str) -> Any:
 class LinearIGPC:
     """The options of `igpc` that can be swept."""
 
-    memory: int | None = _optional(count, "memory")
+    memory: int | None = _optional(partial(count, most=MAX_MEMORY), "memory")
     bound: float | None = _optional(number, "bound")
     lookback: int | None = _optional(count, "lookback")
     plain: bool = False

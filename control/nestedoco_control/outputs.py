@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import InputError, count, vector_of
+from nestedoco.checks import InputError, vector_of
 from nestedoco.linalg import matvec
 from nestedoco.tracing import Array, Node, compiled
 from nestedoco_control.costs import QuadraticCost, check_cost, stage_cost
-from nestedoco_control.linear_model import LinearModel
+from nestedoco_control.linear_model import LinearModel, is_system
 from nestedoco_control.problem import Problem
+from nestedoco_control.schedules import as_plan
+from nestedoco_control.sizes import as_horizon, check_trial
 
 _MOST_GROWTH = 2.0  # of a free mode over a trial. Rounding may put an integrator's poles just outside the circle
 
@@ -84,8 +86,9 @@ def output_problem(
         limits: As in `Problem`.
         terminal_cost: A function of the last y.
     """
-    system, horizon = _strictly_causal(model), count(horizon, "horizon")
+    system, horizon = _strictly_causal(model), as_horizon(horizon)
     order, du = system.B.shape
+    check_trial(horizon, order + len(system.C), du)
     if (radius := np.abs(np.linalg.eigvals(system.A)).max()) > _MOST_GROWTH ** (1 / horizon):
         raise InputError(
             f"the model is unstable: it has a pole of size {radius:.6g}. If it is in continuous time, sample it. "
@@ -95,7 +98,7 @@ def output_problem(
         raise InputError(f"Q is {size} × {size}, but the number of outputs is {len(system.C)}")
     check_cost(cost, len(system.C), du, horizon)
     z = np.zeros(order) if x0 is None else vector_of(x0, "x0", order)
-    start, guess = np.concatenate([z, system.C @ z]), np.zeros(du) if u_init is None else u_init
+    start, guess = np.concatenate([z, system.C @ z]), as_plan(0 if u_init is None else u_init, "u_init", horizon, du)
     final = None if terminal_cost is None else _OfOutputs(terminal_cost, order)
     return Problem(OutputModel(system), _OfOutputs(cost, order), start, horizon, guess, limits, final)
 
@@ -112,9 +115,11 @@ def measured_size(problem: Problem) -> int:
 
 def on_system(problem: Problem, plant: Any) -> Problem:
     """An output problem with another system, of any order, in the model's place."""
+    if not is_system(plant):
+        raise InputError(f"a simulated plant that shows only outputs must be a linear system, not {plant!r:.80}")
     system, z = _strictly_causal(plant), problem.x0[: hidden_size(problem)]
     if system.D.shape != (wanted := (measured_size(problem), problem.du)):
-        raise InputError(f"the plant's numbers of outputs and actions are {system.D.shape}, but the model's {wanted}")
+        raise InputError(f"the plant's numbers of outputs and actions are {system.D.shape}, but the problem's {wanted}")
     if len(system.A) != len(z):
         if z.any():
             raise InputError("the plant has other states than the model, so both must start at rest: leave out x0")

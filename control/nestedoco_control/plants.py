@@ -10,7 +10,8 @@ from nestedoco_control.costs import takes
 from nestedoco_control.environments import Environment
 from nestedoco_control.linear_model import as_dynamics, is_system
 from nestedoco_control.outputs import hidden_size, measured_size, on_system
-from nestedoco_control.problem import Problem
+from nestedoco_control.problem import Problem, check_dynamics
+from nestedoco_control.schedules import as_trial_rows
 
 
 class Machine(Protocol):
@@ -26,7 +27,7 @@ class Machine(Protocol):
 def _as_deviation(value: Any, name: str) -> np.ndarray:
     if ((deviation := real_array(value, name)) < 0).any():
         raise InputError(f"{name} is a standard deviation, so it cannot be negative")
-    return deviation
+    return deviation.squeeze()
 
 
 def _as_process_noise(value: Any) -> np.ndarray:
@@ -35,6 +36,10 @@ def _as_process_noise(value: Any) -> np.ndarray:
 
 def _as_sensor_noise(value: Any) -> np.ndarray:
     return _as_deviation(value, "sensor_noise")
+
+
+def _as_disturbances(value: Any) -> np.ndarray | None:
+    return None if value is None else real_array(value, "disturbances")
 
 
 @attrs.frozen(eq=False)
@@ -52,7 +57,7 @@ class Simulator:
     """
 
     dynamics: Any
-    disturbances: Any = attrs.field(default=None, kw_only=True)
+    disturbances: Any = attrs.field(default=None, converter=_as_disturbances, kw_only=True)
     process_noise: Any = attrs.field(default=0.0, converter=_as_process_noise, kw_only=True)
     sensor_noise: Any = attrs.field(default=0.0, converter=_as_sensor_noise, kw_only=True)
     seed: int = attrs.field(default=0, kw_only=True)
@@ -64,14 +69,14 @@ class Simulator:
         return problem.replace(model=as_dynamics(self.dynamics))
 
     def check(self, problem: Problem, trials: int) -> None:
-        attrs.evolve(self.real(problem))
-        size = measured_size(problem)
+        real, size = self.real(problem), measured_size(problem)
+        check_dynamics(real.model, "the plant", real.dx, real.du)
         for name in "process_noise", "sensor_noise":
             if (shape := getattr(self, name).shape) not in ((), (size,)):
                 raise InputError(f"{name} has shape {shape}, but needs one number or ({size},)")
         if self.disturbances is not None:
-            shape = real_array(self.disturbances, "disturbances").shape
-            if shape[1:] != (problem.horizon, size) or shape[0] < trials:
+            shape = as_trial_rows(self.disturbances, "disturbances", problem.horizon, size).shape
+            if shape[0] < trials:
                 raise InputError(f"disturbances has shape {shape}, but needs {(trials, problem.horizon, size)}")
 
     def draw(self, problem: Problem, trial: int) -> tuple[np.ndarray, np.ndarray]:
@@ -79,7 +84,7 @@ class Simulator:
         rng, size = np.random.default_rng([count(self.seed, "seed", least=0), trial]), measured_size(problem)
         pushes = self.process_noise * rng.normal(size=(problem.horizon, size))
         if self.disturbances is not None:
-            pushes += np.asarray(self.disturbances[trial], float)
+            pushes += self.disturbances[trial].reshape(pushes.shape)
         return pushes, self.sensor_noise * rng.normal(size=(problem.horizon + 1, size))
 
 
@@ -97,7 +102,11 @@ class _Stepped:
         after = self._dynamics(self._state.copy(), action, self._t)
         if after is None:
             raise InputError("the plant returned None, not its next state")
-        self._state, self._t = np.ravel(np.array(after, float)), self._t + 1
+        try:
+            state = np.ravel(np.array(after, float))
+        except (TypeError, ValueError):
+            raise InputError(f"the plant returned {after!r:.80}, which is not a state") from None
+        self._state, self._t = state, self._t + 1
         return self._state
 
 

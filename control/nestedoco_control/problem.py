@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import InputError, count, real_array, vector_of
+from nestedoco.checks import InputError, real_array, vector_of
 from nestedoco.tracing import Array, Node
 from nestedoco_control.costs import QuadraticCost, check_cost, stage_cost, takes, traced_shape
 from nestedoco_control.linear_model import LinearModel, as_dynamics
 from nestedoco_control.schedules import as_plan
+from nestedoco_control.sizes import as_horizon, check_trial
 
 Dynamics = Callable[[Array, Array, Array], Array]
 
@@ -24,10 +25,13 @@ def _is_traced(value: Any) -> bool:
 def _as_pair(limits: Any) -> tuple[Any, Any] | None:
     if limits is None:
         return None
+    if hasattr(limits, "columns"):  # its rows could be the edges, and so could its columns
+        raise InputError("limits must be a pair (low, high), not a table: give two of its columns or rows")
     try:
         low, high = limits
     except (TypeError, ValueError):
         raise InputError(f"limits must be a pair (low, high), not {limits!r:.80}") from None
+    low, high = -np.inf if low is None else low, np.inf if high is None else high
     return (jnp.asarray(low, float), jnp.asarray(high, float)) if _is_traced((low, high)) else (low, high)
 
 
@@ -37,9 +41,11 @@ def _varies_by_trial(cost: Any) -> bool:
     return not takes(cost, 3)
 
 
-def _action_size(u_init: Any, limits: Any, cost: Any, horizon: int) -> int:
+def _action_size(model: Any, u_init: Any, limits: Any, cost: Any, horizon: int, dx: int) -> int:
     if isinstance(cost, QuadraticCost):
         return cost.R.shape[-1]
+    if isinstance(model, LinearModel):
+        return model.B.shape[1]
     if u_init is None:
         if limits is None:
             raise InputError("the number of actions is not known: give u_init, of shape (du,) or (T, du)")
@@ -47,8 +53,25 @@ def _action_size(u_init: Any, limits: Any, cost: Any, horizon: int) -> int:
     shape = jnp.shape(jnp.asarray(u_init)) if _is_traced(u_init) else real_array(u_init, "u_init").shape
     if 0 in shape:
         raise InputError("u_init is empty")
+    if shape == (horizon,) and horizon > dx and not any(np.size(edge) == horizon for edge in limits or ()):
+        raise InputError(
+            f"u_init has {horizon} entries, which could be steps or actions: give it the shape ({horizon}, 1) for one "
+            f"action at each step, or (1, {horizon}) for {horizon} actions"
+        )
     is_column = len(shape) == 2 and shape[1] == 1 and shape[0] != horizon
     return 1 if not shape else shape[0] if is_column else shape[-1]
+
+
+def check_dynamics(dynamics: Any, name: str, dx: int, du: int) -> None:
+    """Raise `InputError` unless this is a function from a state and an action of these sizes to the next state."""
+    if isinstance(dynamics, LinearModel) and dynamics.B.shape != (dx, du):
+        raise InputError(f"{name}'s numbers of states and actions are {dynamics.B.shape}, but the problem's {dx, du}")
+    if not callable(dynamics) or not takes(dynamics, 3):
+        raise InputError(f"{name} must be a function f(x, u, t), not {dynamics!r:.80}")
+    shape = traced_shape(dynamics, name, np.zeros(dx), np.zeros(du), np.int64(0))
+    if np.prod(shape) != dx or dx not in (1, *shape):
+        hint = ". x and u are flat vectors, so flatten any column that is added to them" * (len(shape) == 2)
+        raise InputError(f"{name} returns shape {shape}, but the state x0 has shape ({dx},){hint}")
 
 
 def _as_limits(limits: Any, du: int) -> tuple[Array, Array] | None:
@@ -77,7 +100,7 @@ class Problem(Node):
         x0: The start, (dx,).
         horizon: The number of steps T.
         u_init: A first guess at the actions, (du,) or (T, du). Zero by default, if du is otherwise known.
-        limits: (low, high), each a number or (du,). They hold for every applied action.
+        limits: (low, high), each a number, (du,) or None. They hold for every applied action.
         terminal_cost: A function of the last state. It is added to the sum of the stage costs before that is
             divided by T to give J.
     """
@@ -100,23 +123,16 @@ class Problem(Node):
         limits: Any = None,
         terminal_cost: Callable[[Array], Array] | None = None,
     ) -> None:
-        horizon, limits = count(horizon, "horizon"), _as_pair(limits)
+        horizon, limits = as_horizon(horizon), _as_pair(limits)
         x0 = jnp.ravel(jnp.asarray(x0, float)) if _is_traced(x0) else vector_of(x0, "x0")
-        dx, du = len(x0), _action_size(u_init, limits, cost, horizon)
+        model, dx = as_dynamics(model), len(x0)
+        du = _action_size(model, u_init, limits, cost, horizon, dx)
+        check_trial(horizon, dx, du)
         if _is_traced(u_init):
             u_init = jnp.broadcast_to(jnp.asarray(u_init, float), (horizon, du))
         else:
             u_init = as_plan(np.zeros(du) if u_init is None else u_init, "u_init", horizon, du)
-        model = as_dynamics(model)
-        if isinstance(model, LinearModel) and model.B.shape != (dx, du):
-            raise InputError(
-                f"the model's numbers of states and actions are {model.B.shape}, but the problem's {dx, du}"
-            )
-        if not callable(model) or not takes(model, 3):
-            raise InputError(f"the model must be a function f(x, u, t), not {model!r:.80}")
-        shape = traced_shape(model, "the model", np.zeros(dx), np.zeros(du), np.int64(0))
-        if np.prod(shape) != dx or dx not in (1, *shape):
-            raise InputError(f"the model returns shape {shape}, but the state x0 has shape ({dx},)")
+        check_dynamics(model, "the model", dx, du)
         check_cost(cost, dx, du, horizon)
         if _varies_by_trial(cost):
             raise InputError("the cost of a Problem must be the same in every trial: it may depend on x, u and t only")

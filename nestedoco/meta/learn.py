@@ -1,6 +1,6 @@
 """Meta-learning over a stream of tasks, and its baselines."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import attrs
 import jax
@@ -61,6 +61,8 @@ def _as_tasks(tasks: Iterable[Tree], loss: Loss, method: str) -> list[Tree]:
         raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     if not callable(loss) or isinstance(loss, type):
         raise InputError(f"the loss must be a function loss(parameters, example) or SquaredLoss(), not {loss!r:.80}")
+    if not isinstance(tasks, Iterable) or isinstance(tasks, Mapping) or hasattr(tasks, "columns"):
+        raise InputError(f"tasks must be a list with an entry for each task, but its type is {type(tasks).__name__}")
     tasks = [as_task(task, loss, f"task {k}") for k, task in enumerate(tasks)]
     if not tasks:
         raise InputError("there are no tasks")

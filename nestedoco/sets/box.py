@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import InputError, real_tree
+from nestedoco.checks import InputError, real_tree, same_vector
 from nestedoco.points import flatten
 from nestedoco.sets.base import ConvexSet
 from nestedoco.tracing import Array, Tree
@@ -32,6 +32,7 @@ class Box(ConvexSet):
     def __init__(self, lower: Any, upper: Any) -> None:
         lower, upper = real_tree(lower, "lower", infinite=True), real_tree(upper, "upper", infinite=True)
         try:
+            lower, upper = jax.tree.map(_flat_beside, lower, upper), jax.tree.map(_flat_beside, upper, lower)
             zeros = jax.tree.map(lambda a, b: np.zeros(np.broadcast_shapes(a.shape, b.shape)), lower, upper)
         except ValueError:
             shapes = jax.tree.map(np.shape, (lower, upper))
@@ -61,6 +62,11 @@ class Box(ConvexSet):
 
     def pool_flat(self, weights: Array) -> Array:
         return weights
+
+
+def _flat_beside(edge: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """A column beside a flat vector of its size is that vector. Broadcasting would make the box a square."""
+    return edge.ravel() if other.ndim == 1 and other.size > 1 and same_vector(edge.shape, other.shape) else edge
 
 
 def _middle(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import InputError, count
+from nestedoco.checks import InputError, count, require_room
 from nestedoco.points import flatten, unflatten
 from nestedoco.sets.base import ConvexSet
 from nestedoco.tracing import Array, Tree, each
@@ -93,6 +93,7 @@ class Power(ConvexSet):
 
     def __attrs_post_init__(self) -> None:
         require_set(self.factor, "the factor")
+        require_room(f"a point of {self.copies:,} copies", (self.copies, self.factor.size))
 
     def _rows(self, vector: Array) -> Array:
         return jax.vmap(flatten)(unflatten(vector, self.center))

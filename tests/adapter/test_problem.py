@@ -65,7 +65,7 @@ def test_a_problem_keeps_its_own_copy_of_the_arrays():
         ({"limits": np.array(1.0)}, "limits must be a pair"),
         ({"limits": 1, "u_init": None}, "limits must be a pair"),
         ({"limits": ([], []), "u_init": None}, "limits has sizes 0 and 0"),
-        ({"limits": (None, 1)}, "limits must be real numbers"),
+        ({"limits": ("low", 1)}, "limits must be real numbers"),
         ({"limits": (np.nan, 1)}, "limits holds NaN"),
         ({"limits": (0, [1, 2])}, "limits has sizes 1 and 2, but the number of actions is 3"),
         ({"limits": ([0, 2, 0], 1)}, "entry 1 has low = 2 and high = 1"),

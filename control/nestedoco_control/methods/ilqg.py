@@ -4,6 +4,7 @@ import attrs
 
 from nestedoco.tracing import Tree
 from nestedoco_control.methods.base import Method, Planner, Seat, first_course, plan_on
+from nestedoco_control.plants import Simulator
 from nestedoco_control.problem import Dynamics, Problem
 from nestedoco_control.trial_game import Course, Trial
 
@@ -36,6 +37,8 @@ class Oracle(Method):
     dynamics: Dynamics
 
     def seat(self, problem: Problem) -> Seat:
-        real = attrs.evolve(problem, model=self.dynamics)
+        plant = Simulator(self.dynamics)
+        plant.check(problem, 1)
+        real = plant.real(problem)
         plan = plan_on(real, plan_on(problem).policy)
         return _Unchanging().seat(problem, first_course(real, plan, with_gpc=False))

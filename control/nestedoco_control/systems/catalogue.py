@@ -10,6 +10,7 @@ import numpy as np
 from nestedoco.checks import InputError, count, vector_of
 from nestedoco_control.plants import Simulator
 from nestedoco_control.problem import Problem
+from nestedoco_control.sizes import as_trials
 from nestedoco_control.systems import disk_drive, double_integrator, quadrotor, reacher
 
 _SHOWN_SECTORS = 60
@@ -89,11 +90,11 @@ def system(
         seed: For those disturbances.
         reference: The run-out that the disk drive follows, (T,). By default a synthetic one.
     """
-    if name not in CATALOGUE:
+    if not isinstance(name, str) or name not in CATALOGUE:
         raise InputError(f"there is no system {name!r}: choose from {', '.join(CATALOGUE)}")
     make, mismatches = CATALOGUE[name]
     if reference is not None:
         if make is not _disk_drive:
             raise InputError(f"{name} follows no reference: only disk-drive does")
         make = functools.partial(_disk_drive, reference=reference)
-    return make(mismatches[-1] if mismatch is None else mismatch, count(trials, "trials"), count(seed, "seed", least=0))
+    return make(mismatches[-1] if mismatch is None else mismatch, as_trials(trials), count(seed, "seed", least=0))

@@ -25,15 +25,15 @@ def disturbances(kind: str, trials: int = 30, seed: int = 0) -> np.ndarray:
 
     It is "constant", a "ramp" from trial to trial, or a "sinusoid" of period 25 with a new phase each trial.
     """
+    if not isinstance(kind, str) or kind not in DISTURBANCES:
+        raise InputError(f"the disturbance must be one of {', '.join(DISTURBANCES)}, not {kind!r}")
     if kind == "constant":
         levels = np.ones((trials, 1))
     elif kind == "ramp":
         levels = np.linspace(0, 1, trials)[:, None]
-    elif kind == "sinusoid":
+    else:
         phases = np.random.default_rng(seed).uniform(0, 2 * np.pi, (trials, 1))
         levels = np.sin(2 * np.pi * np.arange(HORIZON) / 25 + phases)
-    else:
-        raise InputError(f"the disturbance must be one of {', '.join(DISTURBANCES)}, not {kind!r}")
     return 0.5 * levels[..., None] * np.ones((HORIZON, 2))
 
 
