@@ -49,6 +49,12 @@ def mean_cost(problem: Problem, states: Array, actions: Array) -> Array:
 
 
 @compiled
+def model_errors(problem: Problem, states: Array, actions: Array) -> Array:
+    """Each next state, less the model's, (T, dx)."""
+    return states[1:] - jax.vmap(problem.advance)(states[:-1], actions, jnp.arange(problem.horizon))
+
+
+@compiled
 def rollout(problem: Problem, policy: Policy) -> Trajectory:
     """Follow a policy on the problem's model."""
 

@@ -1,22 +1,17 @@
 """Diagonal AdaGrad."""
 
 import math
-from typing import Any
 
 import attrs
 import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.curvature import Diagonal
-from nestedoco.learners.base import Feedback, Learner, Setting, State, bound_terms, require_bounded, tuning
+from nestedoco.learners.base import Feedback, Learner, Setting, State, as_step, bound_terms, require_bounded
 from nestedoco.linalg import ratio
 from nestedoco.newton import metric, newton_step
 from nestedoco.sets.base import ConvexSet
 from nestedoco.tracing import Array, compiled, cond
-
-
-def _as_step(value: Any) -> Array:
-    return tuning(value, "step")
 
 
 @attrs.frozen(eq=False)
@@ -33,7 +28,7 @@ class AdaGrad(Learner):
         step: η, for every coordinate. By default η_i = w_i/√2, which needs a bounded set.
     """
 
-    step: Array = attrs.field(default=None, converter=_as_step)
+    step: Array = attrs.field(default=None, converter=as_step)
 
     def check(self, setting: Setting) -> None:
         if self.step is None:

@@ -131,6 +131,14 @@ def tuning(value: Any, name: str) -> Array:
     return None if value is None else number(value, name, positive=True)
 
 
+def as_step(value: Any) -> Array:
+    return tuning(value, "step")
+
+
+def as_scale(value: Any) -> Array:
+    return tuning(value, "scale")
+
+
 def require_bounded(learner: Learner, setting: Setting, remedy: str) -> None:
     if not np.isfinite(setting.domain.diameter):
         raise InputError(f"{type(learner).__name__} takes its scale from the set, which is unbounded: {remedy}")

@@ -7,7 +7,7 @@ import attrs
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
-from nestedoco.learners.base import Feedback, Learner, Setting, State, bound_terms, tuning
+from nestedoco.learners.base import Feedback, Learner, Setting, State, as_scale, bound_terms, tuning
 from nestedoco.linalg import norm, ratio
 from nestedoco.tracing import Array
 
@@ -18,10 +18,6 @@ class _Memory(NamedTuple):
     rounds: Array
     past_leash: Array  # the unit directions in which the bet was cut back, or zeros
     past_set: Array
-
-
-def _as_scale(value: Any) -> Array:
-    return tuning(value, "scale")
 
 
 def _as_gradient_bound(value: Any) -> Array:
@@ -49,7 +45,7 @@ class CoinBetting(Learner):
         gradient_bound: The first h. It removes the leash, so that the plays can grow exponentially.
     """
 
-    scale: Array = attrs.field(default=None, converter=_as_scale)
+    scale: Array = attrs.field(default=None, converter=as_scale)
     gradient_bound: Array = attrs.field(default=None, converter=_as_gradient_bound, kw_only=True)
 
     def init(self, setting: Setting) -> State:

@@ -1,7 +1,7 @@
 """Exponentiated gradient, on simplices."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import attrs
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.checks import InputError
-from nestedoco.learners.base import Feedback, Learner, Setting, State, bound_terms, tuning
+from nestedoco.learners.base import Feedback, Learner, Setting, State, as_step, bound_terms
 from nestedoco.linalg import ratio
 from nestedoco.sets.product import Power
 from nestedoco.sets.simplex import Simplex
@@ -40,10 +40,6 @@ class Hedge(NamedTuple):
         return jax.nn.softmax(jnp.log(prior) - step * self.totals)
 
 
-def _as_step(value: Any) -> Array:
-    return tuning(value, "step")
-
-
 @attrs.frozen(eq=False)
 class ExponentiatedGradient(Learner):
     """Multiplicative weights, on a `Simplex` or a `Power` of them: v ∝ prior · exp(−η_t Σ_{s≤t} g_s).
@@ -56,7 +52,7 @@ class ExponentiatedGradient(Learner):
         step: η. By default η_t = 2√(K / Σ_{s≤t} (max g_s − min g_s)²), for each simplex apart.
     """
 
-    step: Array = attrs.field(default=None, converter=_as_step)
+    step: Array = attrs.field(default=None, converter=as_step)
 
     def check(self, setting: Setting) -> None:
         _rows(setting)

@@ -1,7 +1,6 @@
 """Follow-the-regularised-leader on linearised losses."""
 
 import math
-from typing import Any
 
 import attrs
 import jax.numpy as jnp
@@ -12,24 +11,17 @@ from nestedoco.learners.base import (
     Learner,
     Setting,
     State,
+    as_scale,
+    as_step,
     bound_terms,
     fixed_step_bound,
     require_bounded,
-    tuning,
 )
 from nestedoco.linalg import ratio
 from nestedoco.tracing import Array
 
 # Round t costs at most min(η_{t−1}‖g‖²/2, D‖g‖), which is at most this times D(√S_t − √S_{t−1}), with S = Σ‖g‖².
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
-
-
-def _as_step(value: Any) -> Array:
-    return tuning(value, "step")
-
-
-def _as_scale(value: Any) -> Array:
-    return tuning(value, "scale")
 
 
 @attrs.frozen(eq=False)
@@ -45,8 +37,8 @@ class FollowTheRegularisedLeader(Learner):
             and Pál's scale-free rule, whose regret is at most (R²/(2ρ) + 6.25·ρ)·G√T.
     """
 
-    step: Array = attrs.field(default=None, converter=_as_step)
-    scale: Array = attrs.field(default=None, converter=_as_scale, kw_only=True)
+    step: Array = attrs.field(default=None, converter=as_step)
+    scale: Array = attrs.field(default=None, converter=as_scale, kw_only=True)
 
     def check(self, setting: Setting) -> None:
         if self.step is not None and self.scale is not None:

@@ -1,7 +1,6 @@
 """Optimistic online gradient descent."""
 
 import math
-from typing import Any
 
 import attrs
 import jax.numpy as jnp
@@ -12,17 +11,13 @@ from nestedoco.learners.base import (
     Learner,
     Setting,
     State,
+    as_step,
     bound_terms,
     fixed_step_bound,
     require_bounded,
-    tuning,
 )
 from nestedoco.linalg import ratio
 from nestedoco.tracing import Array
-
-
-def _as_step(value: Any) -> Array:
-    return tuning(value, "step")
 
 
 @attrs.frozen(eq=False)
@@ -36,7 +31,7 @@ class OptimisticGradientDescent(Learner):
         step: η. By default η_t = D / √(2V_t), which needs a set of finite diameter D.
     """
 
-    step: Array = attrs.field(default=None, converter=_as_step)
+    step: Array = attrs.field(default=None, converter=as_step)
 
     def check(self, setting: Setting) -> None:
         if self.step is None:

@@ -3,13 +3,12 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.tracing import Array, compiled, take, to_numpy
+from nestedoco.tracing import Array, take, to_numpy
 from nestedoco_control.errors.base import Transitions
 from nestedoco_control.problem import Problem
-from nestedoco_control.trajectory import Policy
+from nestedoco_control.trajectory import Policy, model_errors
 from nestedoco_control.trial_game import Trial
 
 _KEPT, _RECENT = 10, 4
@@ -52,11 +51,6 @@ class History(NamedTuple):
         return Transitions(states, actions, steps, held, self.numbers[slots], errors, self.numbers[slots] == best)
 
 
-@compiled
-def _errors(problem: Problem, states: Array, actions: Array) -> Array:
-    return states[1:] - jax.vmap(problem.advance)(states[:-1], actions, jnp.arange(problem.horizon))
-
-
 def _sound_steps(departures: np.ndarray, errors: np.ndarray, weights: np.ndarray, cost: float) -> int:
     """How many steps came before the trial ran away from its plan, if it did. Later ones would swamp all other data.
 
@@ -78,7 +72,7 @@ def _sound_steps(departures: np.ndarray, errors: np.ndarray, weights: np.ndarray
 
 def record(problem: Problem, trial: Trial, number: int, plan: Policy, cost: float, weights: np.ndarray) -> History:
     """One slot's worth of a trial that followed `plan` and was meant to `cost` this. It repeats its last sound row."""
-    errors = to_numpy(_errors(problem, trial.states, trial.actions))
+    errors = to_numpy(model_errors(problem, trial.states, trial.actions))
     departures = np.hstack([trial.states[:-1] - plan.states, trial.actions - plan.actions])
     steps = _sound_steps(departures[: trial.steps], errors[: trial.steps], weights, cost)
     rows = np.minimum(np.arange(problem.horizon), max(steps - 1, 0))

@@ -4,16 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import attrs
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.checks import number
-from nestedoco.tracing import Array, Node, Tree, compiled, to_numpy
+from nestedoco.tracing import Array, Node, Tree, to_numpy
 from nestedoco_control.costs import stage_cost
 from nestedoco_control.methods.base import Method, Planner, Seat, first_course, plan_on
 from nestedoco_control.planning import ilqr
 from nestedoco_control.problem import Dynamics, Problem
+from nestedoco_control.trajectory import model_errors
 from nestedoco_control.trial_game import Course, Trial
 
 NORM_OPTIMAL = "norm-optimal"  # its name in the commands
@@ -40,13 +40,6 @@ class _Anchored(Node):
         return stage_cost(self.cost, x, u, t) + self.weight * jnp.sum((u - jnp.asarray(self.actions)[t]) ** 2)
 
 
-@compiled
-def _errors(problem: Problem, trial: Trial) -> Array:
-    steps = jnp.arange(problem.horizon)
-    errors = trial.states[1:] - jax.vmap(problem.advance)(trial.states[:-1], trial.actions, steps)
-    return jnp.where(steps[:, None] < trial.steps, errors, 0.0)
-
-
 @attrs.frozen(eq=False)
 class _NormOptimal(Planner):
     problem: Problem
@@ -58,7 +51,8 @@ class _NormOptimal(Planner):
     def replan(self, course: Course, memory: Tree, trial: Trial) -> tuple[Course, Tree]:
         if np.isinf(trial.cost):
             return course, memory
-        errors = to_numpy(_errors(self.problem, trial))
+        errors = to_numpy(model_errors(self.problem, trial.states, trial.actions))
+        errors[trial.steps :] = 0
         model, cost = (
             Disturbed(self.problem.model, errors),
             _Anchored(self.problem.cost, trial.actions, self.change_weight),

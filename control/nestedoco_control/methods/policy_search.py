@@ -23,7 +23,7 @@ from nestedoco_control.costs import takes, traced_shape
 from nestedoco_control.lq import improve, linearise
 from nestedoco_control.methods.base import Method, Seat
 from nestedoco_control.problem import Problem
-from nestedoco_control.trajectory import Trajectory, mean_cost
+from nestedoco_control.trajectory import Trajectory, mean_cost, model_errors
 from nestedoco_control.trial_game import TrialGame
 
 BasePolicy = Callable[[Tree, Array, Array], Array]
@@ -96,7 +96,7 @@ class _PolicyGame(TrialGame):
         offsets = trial.actions - jax.vmap(self.base_action, (None, 0, 0))(x, trial.states[:-1], steps)
         if (limits := self.problem.limits) is not None:  # a saturated action stays so under a small change
             offsets += (trial.actions >= limits[1]) * 1.0 - (trial.actions <= limits[0])
-        disturbances = trial.states[1:] - jax.vmap(self.problem.advance)(trial.states[:-1], trial.actions, steps)
+        disturbances = model_errors(self.problem, trial.states, trial.actions)
         gradient = flatten(jax.grad(lambda play: self._replay(play, trial.states[0], offsets, disturbances).cost)(x))
         return Ending(Feedback(jnp.where(jnp.isfinite(trial.cost) & jnp.isfinite(gradient).all(), gradient, 0.0)))
 
