@@ -21,7 +21,7 @@ def _first_trial() -> tuple[nc.System, nc.Controller]:
 
 @float64
 def ours() -> Call:
-    """The rollout inside `Controller.simulate_trial`, without the planning that follows it."""
+    """The rollout inside `Controller.run_trial` on a simulator, without the planning that follows it."""
     system, controller = _first_trial()
     start = controller._game, controller._inner, controller._outer_state.point, controller._first_position()
     plant = system.plant.real(system.problem), *system.plant.draw(system.problem, 0)

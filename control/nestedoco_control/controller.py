@@ -202,12 +202,10 @@ class Controller:
         """Run one whole trial on any plant that `learn` takes, and return its J."""
         self._require_between_trials()
         plant = as_plant(plant, self.problem, len(self.costs) + 1)
-        return self.simulate_trial(plant) if isinstance(plant, Simulator) else self._drive(plant)
+        return self._simulate(plant) if isinstance(plant, Simulator) else self._drive(plant)
 
-    @float64
-    def simulate_trial(self, plant: Simulator) -> float:
-        """Run a whole trial on a simulator, as one compiled program, and return its J."""
-        self._require_between_trials()
+    def _simulate(self, plant: Simulator) -> float:
+        """A whole trial, as one compiled program."""
         start, noise = (self._outer_state.point, self._first_position()), plant.draw(self.problem, len(self.costs))
         position, measured, actions = to_numpy(
             simulate(self._game, self._inner, *start, plant.real(self.problem), *noise)

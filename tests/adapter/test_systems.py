@@ -34,7 +34,7 @@ def ilc_curve(name, mismatch):
     system = nc.system(name, mismatch)
     controller = nc.Controller(system.problem, nc.ILC(system.ilc_step))
     while len(controller.costs) < 60 and not controller.converged:
-        controller.simulate_trial(system.plant)
+        controller.run_trial(system.plant)
     return np.array(controller.costs) * system.problem.horizon
 
 
