@@ -25,6 +25,7 @@ _COMMANDS = {
     "next": next_trial,
     "sweep": sweep,
 }
+_PACKAGES = ("nestedoco", "nestedoco_control", "nestedoco_cli")
 _FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 
 
@@ -65,8 +66,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. Without `argv` it owns the process, and sets JAX up for it."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    logger, notes = logging.getLogger("nestedoco_cli"), _Notes()
-    logger.addHandler(notes)
+    loggers, notes = [logging.getLogger(package) for package in _PACKAGES], _Notes()
+    for logger in loggers:
+        logger.addHandler(notes)
     try:
         arguments = _parser().parse_args(argv)
         if argv is None:
@@ -79,11 +81,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except DivergedError as error:
         _tell(f"error: {error}")
         return _FAILED
+    except MemoryError:
+        _tell("error: this machine has too little memory. Use a shorter horizon, fewer trials or a smaller table")
+        return _FAILED
     except KeyboardInterrupt:
         _tell("interrupted")
         return _INTERRUPTED
     finally:
-        logger.removeHandler(notes)
+        for logger in loggers:
+            logger.removeHandler(notes)
 
     print(to_json(report.values) if arguments.json else report.text)
     if report.status is None or report.status.ok:

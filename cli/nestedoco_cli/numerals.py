@@ -21,6 +21,7 @@ _SIMPLE = re.compile(r"[+-]?[0-9]+(?:\.[0-9]*)?(?:[eE][+-]?[0-9]{1,2})?")
 _NEGATIVE = re.compile(r"\(([\d., ]+)\)|([\d., ]+)-|- ([\d., ]+)")
 _MISSING = re.compile(r"|-+|—|\?+|\.|#+|#n/a|#\S+[!?]|n/?a|n\.a\.|null|none|missing|[+-]?(nan|inf|infinity|∞)")
 _QUANTITY = re.compile(r"[-+<>~]?[$€£¥]? ?-?\d[\d., ]*(?:[%$€£¥]|°\w?| [^\W\d]\S{0,4})?")
+_DATE = re.compile(r"\d{1,4}\. ?\d\d?\. ?\d{1,4}\.?")
 
 
 def parse(cell: str, mark: str) -> float | None:
@@ -54,7 +55,7 @@ def is_missing(cell: str) -> bool:
 
 def is_quantity(cell: str) -> bool:
     """Whether `cell` is meant as a number, if perhaps with a unit."""
-    return is_number(cell) or bool(_QUANTITY.fullmatch(cell.translate(_PLAIN)))
+    return is_number(cell) or bool(_QUANTITY.fullmatch(cell.translate(_PLAIN)) and not _DATE.fullmatch(cell))
 
 
 def mark_shown(cell: str) -> str | None:

@@ -3,10 +3,12 @@
 import csv
 import io
 import json
+import logging
 import math
 import os
 import tempfile
 import unicodedata
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +20,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
+_NO_GLYPH = "the font lacks some letters, which are drawn as boxes. Set font.family in your matplotlibrc"
+
+_log = logging.getLogger(__name__)
 
 
 def to_json(obj: Mapping[str, Any]) -> str:
@@ -63,7 +68,11 @@ class Output:
     def figure(self, name: str, figure: "Figure") -> Path:
         """An image, in the format that the name's extension gives."""
         buffer = io.BytesIO()
-        figure.savefig(buffer, format=Path(name).suffix[1:], dpi=150)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.filterwarnings("always", "Glyph .* missing")
+            figure.savefig(buffer, format=Path(name).suffix[1:], dpi=150)
+        for message in dict.fromkeys(_NO_GLYPH if "Glyph" in str(w.message) else str(w.message) for w in caught):
+            _log.warning(f"{name}: {message}")
         return self._write(name, buffer.getvalue())
 
     def _write(self, name: str, data: bytes) -> Path:

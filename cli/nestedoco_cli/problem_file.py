@@ -1,4 +1,4 @@
-"""Read a problem file: as a linear problem with recorded disturbances, or as a task for a machine."""
+"""Read a problem file: as a linear problem with recorded disturbances, as a task for a machine, or for a sweep."""
 
 import contextlib
 import logging
@@ -16,7 +16,7 @@ from nestedoco_cli.sheets import name_key
 from nestedoco_cli.tables import read_table
 from nestedoco_cli.user_code import UserCode
 from nestedoco_control.linear_model import realise, sampled
-from nestedoco_control.outputs import hidden_size, measured_size
+from nestedoco_control.outputs import OutputModel, hidden_size, measured_size
 from nestedoco_control.sizes import MAX_HORIZON, MAX_MEMORY, check_record
 
 _MAX_SUBSTEPS = 1000
@@ -56,6 +56,15 @@ class MachineStudy:
     sources: tuple[Path, ...]
 
 
+@attrs.frozen(eq=False)
+class SimulatedStudy:
+    """A problem as `nestedoco_control.sweep` takes it, and the files that it came from."""
+
+    entry: dict[str, Any]
+    is_disturbed: bool
+    sources: tuple[Path, ...]
+
+
 @contextlib.contextmanager
 def blaming(place: object) -> Iterator[None]:
     """Put the file's name before the library's own messages."""
@@ -89,8 +98,8 @@ def _box(section: Section, size: int) -> no.Box:
         raise section.error("lower", f"and upper allow no action: {error}") from None
 
 
-def _checked(source: Path | Section) -> Section:
-    file = source if isinstance(source, Section) else read_toml(source)
+def _checked(path: Path) -> Section:
+    file = read_toml(path)
     file.allow(*_SECTIONS)
     for name, keys in _SECTIONS.items():
         file.section(name, required=False).allow(*keys)
@@ -172,11 +181,29 @@ def _horizon(file: Section) -> int:
     return file.section("trials").whole("horizon", least=1, most=MAX_HORIZON)
 
 
+def _beyond_linear(file: Section) -> list[no.InputError]:
+    """What keeps the file from being a `LinearProblem`, as `run` would say it."""
+    needs = [
+        (
+            file.section("model"),
+            ["C", "numerator", "denominator", "function"],
+            "A and B, with the whole state measured",
+        ),
+        (file.section("cost"), ["function", "terminal"], "Q and R alone"),
+        (file, ["limits"], "actions that are never clipped. Bound the plan with [plan]"),
+    ]
+    return [
+        section.error(key, f"is for `nestedoco next`: regret needs {need}")
+        for section, keys, need in needs
+        for key in keys
+        if key in section
+    ]
+
+
 def _linear_problem(file: Section) -> nc.LinearProblem:
-    model, reason = file.section("model"), "is for `nestedoco next`: regret needs"
-    _refuse(model, ["C", "numerator", "denominator", "function"], f"{reason} A and B, with the whole state measured")
-    _refuse(file.section("cost"), ["function", "terminal"], f"{reason} Q and R alone")
-    _refuse(file, ["limits"], f"{reason} actions that are never clipped. Bound the plan with [plan]")
+    if obstacles := _beyond_linear(file):
+        raise obstacles[0]
+    model = file.section("model")
     system = _linear_model(model)
     cost, horizon = _quadratic_cost(file, *system.B.shape)
     x0 = _vector(model, "x0", len(system.A), 0)
@@ -184,13 +211,13 @@ def _linear_problem(file: Section) -> nc.LinearProblem:
         return nc.LinearProblem(system.A, system.B, cost, horizon, x0=x0)
 
 
-def _disturbances(section: Section, problem: nc.LinearProblem) -> np.ndarray:
-    columns, dx, horizon = section.texts("columns"), problem.dx, problem.horizon
+def _disturbances(section: Section, problem: nc.LinearProblem | nc.Problem) -> np.ndarray:
+    columns, dx, horizon = section.texts("columns"), measured_size(problem), problem.horizon  # type: ignore[arg-type]
     E = np.eye(dx) if "E" not in section and len(columns) == dx else _matrix(section, "E")
     if E.shape != (dx, len(columns)) and not (E.ndim < 2 and E.size == dx * len(columns) == max(dx, len(columns))):
         raise section.error(
             "E",
-            f"has shape {E.shape}, but needs ({dx}, {len(columns)}): a row per state, an entry per column",
+            f"has shape {E.shape}, but needs ({dx}, {len(columns)}): a row per measurement, an entry per column",
         )
     table = read_table(section.file("file"), columns)
     rows = table.matrix(columns)
@@ -204,21 +231,26 @@ def _disturbances(section: Section, problem: nc.LinearProblem) -> np.ndarray:
     return rows[: trials * horizon].reshape(trials, horizon, -1) @ E.reshape(dx, -1).T
 
 
-def _tables(file: Section, *names: str) -> list[Path]:
-    return [file.section(name).file("file") for name in names if name in file]
+def _sources(file: Section) -> tuple[Path, ...]:
+    """The file and its tables. Those that only another command reads must not be overwritten either."""
+    sections = (file.section(name, required=False) for name in ("disturbance", "reference"))
+    return file.path, *(section.file("file") for section in sections if "file" in section)
 
 
-def read_linear_study(source: Path | Section) -> LinearStudy:
-    """From a file, or from a section that is laid out like one."""
-    file = _checked(source)
-    problem, feedback = _linear_problem(file), file.section("feedback", required=False)
-    options = {
-        "plan_set": _box(file.section("plan", required=False), problem.du),
+def _igpc_options(file: Section, du: int) -> dict[str, Any]:
+    feedback = file.section("feedback", required=False)
+    return {
+        "plan_set": _box(file.section("plan", required=False), du),
         "memory": feedback.whole("memory", None, least=1, most=MAX_MEMORY),
         "bound": feedback.number("bound", None, least=0),
     }
-    disturbances = _disturbances(file.section("disturbance"), problem)
-    return LinearStudy(problem, disturbances, options, (file.path, *_tables(file, "disturbance", "reference")))
+
+
+def read_linear_study(path: Path) -> LinearStudy:
+    file = _checked(path)
+    problem = _linear_problem(file)
+    options, disturbances = _igpc_options(file, problem.du), _disturbances(file.section("disturbance"), problem)
+    return LinearStudy(problem, disturbances, options, _sources(file))
 
 
 def _function_model(model: Section, code: UserCode) -> Any:
@@ -271,12 +303,25 @@ def _columns(log: Section, key: str, prefix: str, size: int) -> tuple[str, ...]:
     return tuple(names)
 
 
-def read_machine_study(source: Path | Section) -> MachineStudy:
-    """From a file, or from a section that is laid out like one. The functions that it names are run."""
-    file, code = _checked(source), UserCode()
+def read_machine_study(path: Path) -> MachineStudy:
+    """The functions that the file names are run."""
+    file, code = _checked(path), UserCode()
     problem, log = _problem(file, code), file.section("log", required=False)
     measurements = _columns(log, "measurements", "y" if hidden_size(problem) else "x", measured_size(problem))
     actions = _columns(log, "actions", "u", problem.du)
     if len(set(map(name_key, measurements + actions))) < len(measurements + actions):
         raise log.error("measurements", "and actions name one column twice")
-    return MachineStudy(problem, measurements, actions, (file.path, *_tables(file, "reference"), *code.files))
+    return MachineStudy(problem, measurements, actions, (*_sources(file), *code.files))
+
+
+def read_simulated_study(path: Path) -> SimulatedStudy:
+    """Any file that `run` or `next` reads. There is no machine, so the model stands in for the plant."""
+    file, code = _checked(path), UserCode()
+    problem = _problem(file, code) if _beyond_linear(file) else _linear_problem(file)
+    disturbances = _disturbances(file.section("disturbance"), problem) if "disturbance" in file else None
+    if isinstance(problem, nc.LinearProblem):
+        entry = {"disturbances": disturbances, "options": _igpc_options(file, problem.du)}
+    else:
+        dynamics = problem.model.system if isinstance(problem.model, OutputModel) else problem.model
+        entry = {"plant": nc.Simulator(dynamics, disturbances=disturbances)}
+    return SimulatedStudy({"problem": problem, **entry}, disturbances is not None, (*_sources(file), *code.files))

@@ -26,7 +26,8 @@ HEAD_ROWS = 200  # How far down the header is looked for.
 _SEPARATORS = "\t;|, "
 _UNIT = re.compile(
     r"[(\[].*[)\]]|%|°\w?|deg ?[CF]?|[CFK]|min|rpm|rad|bar"
-    r"|[kMcmµμn]?(?:Wh?|V|A|N|Nm|J|Pa|Hz|m|s|g|h)(?:/\S+)?"
+    r"|[$€£¥]|EUR|USD|GBP|deg|sec|hrs?|days?|years?|ft|lbs?|psi|ppm|dB|ha|t|counts?|units?"
+    r"|[GkMhcmµμun]?(?:Wh?|V|Ah?|N|Nm|J|Pa|Hz|Ω|mol|rad|bar|m|s|g|h|[lL])(?:\^?[23²³])?(?:[/·*]\S+)?"
 )
 
 
@@ -68,8 +69,11 @@ def name_key(name: str) -> str:
 
 
 def is_units(cells: list[str]) -> bool:
-    units = [cell for cell in cells if cell not in ("", "-")]
-    return bool(units) and all(_UNIT.fullmatch(cell) and not numerals.is_number(cell) for cell in units)
+    """Whether a row has no number, and at least half of its words are units that we know. A dash means no unit."""
+    words = [cell for cell in cells if cell not in ("", "-")]
+    if any(map(numerals.is_number, words)):
+        return False
+    return 2 * sum(bool(_UNIT.fullmatch(word)) for word in words) >= len(words) > 0
 
 
 def _head(rows: list[Row]) -> list[Row]:

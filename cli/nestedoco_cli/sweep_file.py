@@ -13,7 +13,7 @@ import attrs
 import nestedoco as no
 import nestedoco_control as nc
 from nestedoco_cli.documents import Section, read_toml
-from nestedoco_cli.problem_file import LinearStudy, read_linear_study
+from nestedoco_cli.problem_file import SimulatedStudy, read_simulated_study
 from nestedoco_cli.text import suggest
 from nestedoco_control.scenarios import NOISES
 from nestedoco_control.sweeps import MAX_TRIALS, method_classes, options_of
@@ -58,7 +58,7 @@ def _values(section: Section, key: str) -> list[Any]:
     return [value.strip() if isinstance(value, str) else value for value in values]
 
 
-def _problem(block: Section, read_study: Callable[[Path], LinearStudy]) -> tuple[dict[str, Any], tuple[Path, ...]]:
+def _problem(block: Section, read_study: Callable[[Path], SimulatedStudy]) -> tuple[dict[str, Any], tuple[Path, ...]]:
     block.allow("system", "mismatch", "file", "name", *NOISES)
     if ("system" in block) == ("file" in block):
         raise block.error("needs", "either system or file")
@@ -72,8 +72,13 @@ def _problem(block: Section, read_study: Callable[[Path], LinearStudy]) -> tuple
     if "mismatch" in block:
         raise block.error("mismatch", "is for a built-in system, not for a file")
     study = read_study(path := block.file("file"))
-    own = {"problem": study.problem, "disturbances": study.disturbances, "options": study.options}
-    return {"name": block.text("name", path.stem), **own, **entry}, study.sources
+    if not study.is_disturbed and not entry:
+        raise block.error(
+            "file",
+            f"names {path.name}, which has no [disturbance]. A sweep simulates its model, so there would be nothing "
+            "to learn: add that section, or give process_noise or sensor_noise here",
+        )
+    return {"name": block.text("name", path.stem), **study.entry, **entry}, study.sources
 
 
 def _classes_for(field: attrs.Attribute) -> dict[str, type]:
@@ -120,7 +125,7 @@ def read_sweep(path: Path) -> SweepFile:
     file.allow("trials", "seeds", "problem", "method")
     trials = file.whole("trials", None, least=1, most=MAX_TRIALS)
     seeds = file.raw("seeds") if isinstance(file.raw("seeds", 1), list) else file.whole("seeds", 1, least=1)
-    methods, read_study = [_method(block) for block in _blocks(file, "method")], functools.cache(read_linear_study)
+    methods, read_study = [_method(block) for block in _blocks(file, "method")], functools.cache(read_simulated_study)
     if not (problems := [_problem(block, read_study) for block in _blocks(file, "problem")]):
         raise no.InputError(f"{path}: the section [[problem]] is missing")
     arguments = {"problems": [entry for entry, _ in problems], "trials": trials, "seeds": seeds}

@@ -21,7 +21,7 @@ _TOTAL = re.compile(
     re.IGNORECASE,
 )
 
-log = logging.getLogger(__name__)
+_log = logging.getLogger(__name__)
 
 
 def read_table(path: str | Path, needed: Sequence[str] = ()) -> "Table":
@@ -46,7 +46,7 @@ class Table:
         self._rows = _without_totals(sheet.source, _data_rows(sheet, self._positions))
         for i, name in enumerate(sheet.header.cells):
             if not name and any(any(row.cells[i : i + 1]) for row in self._rows):
-                log.warning(f"{sheet.source}: column {i + 1} has no name and was left out")
+                _log.warning(f"{sheet.source}: column {i + 1} has no name and was left out")
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -101,7 +101,8 @@ class Table:
         for cell, point, comma in zip(distinct, *readings.values(), strict=True):
             value = comma if point is None else point
             if value is None or not math.isfinite(value):
-                raise refuse(cell, "which is not a finite number")
+                units = cell == cells[0] and not any(map(numerals.is_number, self._rows[0].cells))
+                raise refuse(cell, "which is not a finite number" + ". If the row holds units, delete it" * units)
         marks = [mark for mark, values in readings.items() if None not in values]
         if not marks:
             first, second = (distinct[i] for i in sorted(values.index(None) for values in readings.values()))
@@ -123,7 +124,8 @@ class Table:
         """The mark for a column that shows none, as in 1,234. Empty if the file does not tell."""
         # Spreadsheets separate by semicolons where the comma is decimal. Elsewhere a point is the norm.
         usual = "," if self._separator == ";" else "."
-        shown = self._marks_shown if self._separator else set()  # Stored numbers show no locale.
+        # A workbook's stored numbers all come with a point, whatever its locale. Only text has a comma.
+        shown = self._marks_shown if self._separator else self._marks_shown - {"."}
         marks = shown | ({usual} & {written})
         return next(iter(marks)) if len(marks) == 1 else ""
 
@@ -159,9 +161,9 @@ def _data_rows(sheet: Sheet, positions: list[int]) -> list[Row]:
                 raise InputError(f"{source}: row {number} does not have the header's {width} cells: {cause}")
             rows.append(row)
     if repeats:
-        log.warning(f"{source}: the header is repeated, first in row {repeats[0]}; the repeats were left out")
+        _log.warning(f"{source}: the header is repeated, first in row {repeats[0]}; the repeats were left out")
     if len(rows) > 1 and is_units(rows[0].cells) and _heads_numbers(*rows[:2]):
-        log.warning(f"{source}: row {rows.pop(0).number} holds units and was left out")
+        _log.warning(f"{source}: row {rows.pop(0).number} holds units and was left out")
     marked = [row for row in rows if row.cells[0].startswith("#") and numerals.is_number(row.cells[0][1:])]
     if marked and 2 * sum(numerals.is_number(row.cells[0]) for row in rows) >= len(rows):
         raise InputError(f"{source}: row {marked[0].number} may be commented out. Delete it, or its #")
@@ -198,7 +200,7 @@ def _without_totals(source: str, rows: list[Row]) -> list[Row]:
     end = len(rows)
     while end > 1 and labels[end - 1] in totals and counts[labels[end - 1]] == 1:
         end -= 1
-        log.warning(f"{source}: row {rows[end].number} ({labels[end]!r}) is a summary and was left out")
+        _log.warning(f"{source}: row {rows[end].number} ({labels[end]!r}) is a summary and was left out")
     start = 0
     for i, row in enumerate(rows[:end]):
         if labels[i] in totals:
@@ -208,13 +210,14 @@ def _without_totals(source: str, rows: list[Row]) -> list[Row]:
             start = i + 1
     # Without a label the match may be chance, so the row stays.
     if end > 3 and _adds_up(rows[: end - 1], rows[end - 1]):
-        log.warning(f"{source}: row {rows[end - 1].number} is the sum of those above. If a total, delete it")
+        _log.warning(f"{source}: row {rows[end - 1].number} is the sum of those above. If a total, delete it")
     return rows[:end]
 
 
 def _adds_up(rows: list[Row], total: Row) -> bool:
     """Whether each number in `total` is the sum of its column in `rows`, and not trivially so."""
-    for mark in numerals.MARKS:
+    shown = set(map(numerals.mark_shown, total.cells))
+    for mark in [mark for mark in numerals.MARKS if mark in shown] or numerals.MARKS:
         summed = False
         for i, cell in enumerate(total.cells):
             if (value := numerals.parse(cell, mark)) is not None:

@@ -26,7 +26,7 @@ _CODE_PAGES = [
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 _UNDECODED = re.compile(r"[\udc80-\udcff]")
 
-log = logging.getLogger(__name__)
+_log = logging.getLogger(__name__)
 
 
 def read_text(path: str | Path, *, limit: int = MAX_BYTES) -> str:
@@ -108,7 +108,7 @@ def _legacy(escaped: str, path: str | Path, expected: Sequence[str]) -> str:
         page = _code_page(sample, expected)
         # Escapes rather than one replacement character, so that different names stay different.
         text = data.decode(page, "backslashreplace")
-    log.warning(
+    _log.warning(
         f"{path}: line {foreign[0] + 1} is not UTF-8 and was read as {page}. "
         "If names look wrong, save the file as UTF-8"
     )

@@ -91,10 +91,12 @@ def _changes_by_trial(problem: LinearProblem) -> bool:
 
 
 def _linear(linear: LinearProblem, disturbances: Any, options: Mapping[str, Any], trials: int | None) -> Scenario:
+    if disturbances is None:
+        disturbances = np.broadcast_to(0.0, (trials or _TRIALS, linear.horizon, linear.dx))
     disturbances, dynamics = as_disturbances(disturbances, linear), _LinearDynamics(linear.A, linear.B)
     trials, problem = _recorded(disturbances, trials), None
     if not _changes_by_trial(linear):
-        problem = Problem(dynamics, linear.cost, linear.x0[0, 0], linear.horizon, np.zeros(linear.du))
+        problem = Problem(dynamics, linear.cost, linear.x0[0, 0], linear.horizon, np.zeros((1, linear.du)))
     given = {key: options[key] for key in sorted(options) if options[key] is not None}
     return Scenario(problem, Simulator(dynamics, disturbances=disturbances[:trials]), trials, linear, given)
 

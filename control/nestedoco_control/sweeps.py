@@ -59,7 +59,7 @@ def _case(labels: Labels, scenario: Scenario, method: Method | LinearIGPC) -> Ca
             return "it needs the same problem in every trial"
         return Case(labels, _learning_costs, arguments)
     if problem is None or scenario.simulator.sensor_noise.any():
-        return "it needs a linear problem without sensor noise"
+        return "it needs a linear problem without sensor noise, limits or hidden states"
     fitting = _NUMBERS_AT_ONCE // (scenario.trials * problem.horizon * problem.dx)
     return Case(labels, _linear_costs, arguments, batch=min(max(fitting, 1), SEEDS_AT_ONCE))
 
@@ -153,7 +153,7 @@ def sweep(
     Args:
         problems: One or a list. Each is the name of a built-in system, or a dict with `system` and perhaps
             `mismatch`; with a `Problem` as `problem` and a `Simulator` as `plant`; or with a `LinearProblem` as
-            `problem`, its `disturbances` and perhaps `options` for `igpc`. Any dict may hold a `name`,
+            `problem`, and perhaps its `disturbances` and `options` for `igpc`. Any dict may hold a `name`,
             `process_noise` and `sensor_noise`. A list of mismatches or of noise levels is swept.
         methods: One or a list. Each is a name, a method object, or a dict with a `name` and options, in which a list
             is swept. Besides the names of `learn` there is "linear-igpc", which is `igpc` with its seeds vectorised.
