@@ -55,7 +55,7 @@ def _compile(
         return jax.lax.fori_loop(0, held[0].astype(int), advance, carried)
 
     lengths = outputs + sum(form.size for form in leaves), inputs, 1 + sum(form.size for form in small)
-    return jax.jit(packed, compiler_options=dict(xla.options)).lower(*map(np.zeros, lengths), *large).compile()
+    return jax.jit(packed, compiler_options=dict(xla.known_options())).lower(*map(np.zeros, lengths), *large).compile()
 
 
 class PackedStep:

@@ -1,5 +1,6 @@
 """Optional settings that suit XLA's CPU compiler to small models in long loops."""
 
+import functools
 import os
 
 import jax
@@ -35,9 +36,15 @@ def tune_xla() -> None:
         os.environ["XLA_FLAGS"] = f"{flags} {_LOOP_FLAG}".strip()
     if _ASYNC_DISPATCH in jax.config.values and _ASYNC_DISPATCH.upper() not in os.environ:
         jax.config.update(_ASYNC_DISPATCH, False)
-    options = tuple(option for option in _WANTED if _is_known(option))
+    options = known_options()
 
 
+def known_options() -> tuple[tuple[str, object], ...]:
+    """The wanted compiler options that this XLA knows. Each affects only the compilation that it is given to."""
+    return tuple(option for option in _WANTED if _is_known(option))
+
+
+@functools.cache
 def _is_known(option: tuple[str, object]) -> bool:
     try:
         jax.jit(lambda x: x, compiler_options=dict([option])).lower(np.float32(0)).compile()

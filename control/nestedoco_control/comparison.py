@@ -1,6 +1,7 @@
 """The methods side by side on a built-in system."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -42,8 +43,8 @@ def oracle_plans(system: System, trials: int) -> list[Plan]:
 def _best(results: Sequence[Result]) -> Result:
     """Of the runs that end about as well as any, by the median of their later half, the one of least total cost."""
     endings = np.array([np.median(result.costs[len(result.costs) // 2 :]) for result in results])
-    finalists = np.flatnonzero(endings <= endings.min() + 0.02 * abs(endings.min()))
-    return min((results[k] for k in finalists), key=lambda result: result.costs.sum())
+    finalists = itertools.compress(results, endings <= endings.min() + 0.02 * abs(endings.min()))
+    return min(finalists, key=lambda result: result.costs.sum())
 
 
 def run_methods(system: System, trials: int, names: Sequence[str] | None = None) -> Iterator[tuple[str, Result]]:

@@ -12,6 +12,10 @@ DT = 0.01
 GOAL = np.array([0.0, 1.8])
 
 
+def _as_period(steps: int) -> Array:
+    return np.int64(steps)
+
+
 @attrs.frozen(eq=False)
 class Reacher(Node):
     """Euler steps of the state (θ₁, θ₂, θ̇₁, θ̇₂, the tip's offset from the goal) under two torques.
@@ -20,7 +24,7 @@ class Reacher(Node):
     """
 
     gravity: Array = attrs.field(default=0.0, converter=np.float64)
-    period: Array = attrs.field(default=1, converter=lambda steps: np.int64(steps))
+    period: Array = attrs.field(default=1, converter=_as_period)
 
     def __call__(self, x: Array, u: Array, t: Array) -> Array:
         g = jnp.where((t + 1) % self.period == 0, self.gravity, 0.0)
