@@ -19,7 +19,6 @@ from nestedoco.tracing import Array, Tree, float64, to_numpy
 from nestedoco_control import state_file
 from nestedoco_control.methods.base import Method, Planner, blank_trial
 from nestedoco_control.methods.named import as_method
-from nestedoco_control.methods.open_loop import seat
 from nestedoco_control.outputs import hidden_size, measured_size, states_of
 from nestedoco_control.plants import Machine, Simulator, as_plant
 from nestedoco_control.problem import Problem
@@ -80,7 +79,7 @@ class Controller:
         if not isinstance(problem, Problem):
             raise InputError(f"the problem must be a Problem, not {problem!r:.80}")
         self.problem, self.method = problem, as_method(method)
-        self._game, outer, start = seat(self.method, problem)
+        self._game, outer, start = self.method.seat(problem)
         self._outer, self._inner = levels(self._game, outer, _GPC, start, None, None, problem.horizon)
         self._outer_state, self._inner_state = to_numpy((steps.init(self._outer), steps.init(self._inner)))
         self.costs: tuple[float, ...] = ()

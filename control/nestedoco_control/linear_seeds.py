@@ -10,7 +10,7 @@ import numpy as np
 import nestedoco as no
 from nestedoco.checks import InputError, count, number
 from nestedoco_control.linear import LinearProblem
-from nestedoco_control.linear_igpc import _CARRY_OVER_CHANGING, igpc
+from nestedoco_control.linear_igpc import igpc, learners_for
 from nestedoco_control.sizes import MAX_MEMORY
 
 
@@ -39,11 +39,7 @@ class LinearIGPC:
         """Each draw's cost by trial, infinite from the trial in which it diverges."""
         mine = attrs.asdict(self, recurse=False, filter=lambda field, value: value is not field.default)
         options = {**defaults, **mine, "keep_rounds": False, "progress": False}
-        plain, carry_over = options.get("plain"), _CARRY_OVER_CHANGING if problem.changes_by_trial else 1
-        options.setdefault("outer", no.GradientDescent() if plain else no.FollowTheLeader(recency=1))
-        options.setdefault(
-            "inner", no.GradientDescent() if plain else no.FollowTheLeader(recency=3, carry_over=carry_over)
-        )
+        learners = learners_for(problem, options.get("outer"), options.get("inner"), options.get("plain", False))
 
         # The first draw settles the game and the first plan, which do not depend on the disturbances.
         runs = [first := igpc(problem, draws[0], **options).run]
@@ -52,5 +48,5 @@ class LinearIGPC:
         if len(draws) > 1:
             dacs = first.game.inner_set
             starts = {"outer_start": first.outer_plays[0], "inner_start": dacs.project(np.zeros_like(dacs.center))}
-            runs += no.run_seeds(first.game, draws[1:], options["outer"], options["inner"], keep_rounds=False, **starts)
+            runs += no.run_seeds(first.game, draws[1:], *learners, keep_rounds=False, **starts)
         return [np.pad(run.losses, (0, draws.shape[1] - len(run.losses)), constant_values=np.inf) for run in runs]

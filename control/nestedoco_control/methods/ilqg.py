@@ -4,6 +4,8 @@ import attrs
 
 from nestedoco.tracing import Tree
 from nestedoco_control.methods.base import Method, Planner, Seat, first_course, plan_on
+from nestedoco_control.methods.open_loop import following
+from nestedoco_control.outputs import hidden_size, on_system
 from nestedoco_control.plants import Simulator
 from nestedoco_control.problem import Dynamics, Problem
 from nestedoco_control.trial_game import Course, Trial
@@ -31,12 +33,17 @@ class Oracle(Method):
     """A yardstick that no real user has: iLQR with the real plant's Jacobians, from the model's best policy.
 
     Args:
-        dynamics: The real plant g(x, u, t), in `jax.numpy`.
+        dynamics: The real plant g(x, u, t), in `jax.numpy`; or a linear model, for an `output_problem`.
     """
 
     dynamics: Dynamics
 
     def seat(self, problem: Problem) -> Seat:
+        if hidden_size(problem):  # the best gains are on the real plant's states, which such a problem never sees
+            real, unchanging = on_system(problem, self.dynamics), ILQG().seat(problem)
+            plan = plan_on(real)
+            outputs = plan.states[:, hidden_size(real) :]
+            return unchanging._replace(start=following(problem, unchanging.start, plan.actions, outputs))
         plant = Simulator(self.dynamics)
         plant.check(problem, 1)
         real = plant.real(problem)

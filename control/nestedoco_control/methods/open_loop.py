@@ -3,9 +3,7 @@
 import numpy as np
 
 from nestedoco.tracing import Array, to_numpy
-from nestedoco_control.methods.base import Method, Seat, plan_on
-from nestedoco_control.methods.ilqg import ILQG, Oracle
-from nestedoco_control.outputs import hidden_size, on_system
+from nestedoco_control.outputs import hidden_size
 from nestedoco_control.problem import Problem
 from nestedoco_control.trajectory import Policy, open_loop, rollout
 from nestedoco_control.trial_game import Course
@@ -26,13 +24,3 @@ def on_measurements(problem: Problem, policy: Policy) -> Policy:
     seen = np.arange(problem.dx) >= hidden
     actions = to_numpy(rollout(problem, Policy(policy.states, policy.actions, policy.gains * ~seen))).actions
     return Policy(policy.states[:, hidden:], actions, policy.gains[..., hidden:])
-
-
-def seat(method: Method, problem: Problem) -> Seat:
-    """`method.seat`. But an oracle's gains are on the real plant's states, which an output problem never sees."""
-    if not (isinstance(method, Oracle) and hidden_size(problem)):
-        return method.seat(problem)
-    real, unchanging = on_system(problem, method.dynamics), ILQG().seat(problem)
-    plan = plan_on(real)
-    outputs = plan.states[:, hidden_size(real) :]
-    return unchanging._replace(start=following(problem, unchanging.start, plan.actions, outputs))
