@@ -2,6 +2,10 @@ site_name: nestedoco
 site_description: Nested online learning, and learning control from a few real trials
 use_directory_urls: false  # so that site/index.html can be read without a server
 
+exclude_docs: |
+  *.py
+  __pycache__/
+
 theme:
   name: material
   font: false
@@ -26,8 +30,11 @@ plugins:
           options:
             docstring_style: google
             docstring_section_style: list
-            docstring_options: { warn_missing_types: false, warn_unknown_params: false }
+            docstring_options: { ignore_init_summary: true, warn_missing_types: false, warn_unknown_params: false }
+            extensions: [docs/api/tidy.py]
+            force_inspection: true  # attrs writes the constructors at run time
             merge_init_into_class: true
+            show_bases: false
             separate_signature: true
             show_root_toc_entry: false
             show_source: false
