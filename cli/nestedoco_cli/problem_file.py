@@ -320,7 +320,7 @@ def read_simulated_study(path: Path) -> SimulatedStudy:
     problem = _problem(file, code) if _beyond_linear(file) else _linear_problem(file)
     disturbances = _disturbances(file.section("disturbance"), problem) if "disturbance" in file else None
     if isinstance(problem, nc.LinearProblem):
-        entry = {"disturbances": disturbances, "options": _igpc_options(file, problem.du)}
+        entry: dict[str, Any] = {"disturbances": disturbances, "options": _igpc_options(file, problem.du)}
     else:
         dynamics = problem.model.system if isinstance(problem.model, OutputModel) else problem.model
         entry = {"plant": nc.Simulator(dynamics, disturbances=disturbances)}

@@ -76,7 +76,7 @@ def learn(
         progress: Whether a long run shows a progress bar. By default it does on a terminal.
     """
     if not isinstance(problem, Problem):
-        raise InputError(f"learn needs a Problem, not {problem!r:.80}")
+        raise InputError(f"the problem must be a Problem, not {problem!r:.80}")
     trials = as_trials(trials)
     check_record(trials, problem.horizon, problem.dx, problem.du)
     plant = as_plant(plant, problem, trials)  # before the first plan, which may take long

@@ -1,6 +1,8 @@
 """Files as they come, through the readers of each command."""
 
+import json
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -111,3 +113,23 @@ def test_a_sweep_takes_a_function_with_recorded_disturbances(write):
     made = swept(write, "tank.toml", noise="")
     assert made.simulator.dynamics(4, 1, 0) == 3
     np.testing.assert_array_equal(made.disturbances(0)[..., 0], [[1, 2], [4, 9]])
+
+
+@pytest.mark.parametrize(
+    ("outcomes", "tasks"), [(["interrupted"], 1), (["finished", "interrupted"], 2), (["finished"], 2)]
+)
+def test_an_interrupted_meta_keeps_what_is_finished(write, tmp_path, monkeypatch, outcomes, tasks):
+    codes = iter(outcomes)
+
+    def meta_ridge(given, method):
+        if (code := next(codes, None)) is None:
+            raise KeyboardInterrupt
+        finished = given if code == "finished" else given[:1]
+        return SimpleNamespace(predictions=[y for _, y in finished], status=no.Status(code == "finished", code, ""))
+
+    monkeypatch.setattr(no, "meta_ridge", meta_ridge)
+    monkeypatch.setattr(Output, "figure", lambda *arguments: None)
+    data = write("t,y\na,1\na,5\nb,2\nb,9\n")
+    outcome = nestedoco("meta", data, "--task", "t", "--target", "y", "--out", tmp_path, "--json")
+    values = json.loads(outcome.out)
+    assert (outcome.code, values["tasks"], values["mse"]) == (130, tasks, {"nested": 0})

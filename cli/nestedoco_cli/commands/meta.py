@@ -47,6 +47,25 @@ def _figure(errors: dict[str, np.ndarray], task_numbers: np.ndarray, places: np.
     return figure
 
 
+def _predict(tasks: list[tuple[np.ndarray, np.ndarray]]) -> tuple[dict[str, tuple[np.ndarray, ...]], no.Status | None]:
+    """Each method's predictions by task. An interruption keeps the finished methods, or else the first one's tasks."""
+    predictions: dict[str, tuple[np.ndarray, ...]] = {}
+    for method in METHODS:
+        try:
+            result = no.meta_ridge(tasks, method=method)
+        except KeyboardInterrupt:
+            if not predictions:
+                raise
+            return predictions, no.Status(False, "interrupted", f"Interrupted before any task of the {method} method.")
+        assert result.predictions is not None
+        if result.status.code == "interrupted":
+            return predictions or {method: result.predictions}, result.status
+        if not result.status.ok:
+            raise no.DivergedError(result.status.message)
+        predictions[method] = result.predictions
+    return predictions, None
+
+
 def execute(arguments: argparse.Namespace) -> Report:
     seed = None if arguments.keep_order else arguments.seed
     table = read_task_table(arguments.data, arguments.task, arguments.target, arguments.ignore, seed)
@@ -55,27 +74,22 @@ def execute(arguments: argparse.Namespace) -> Report:
 
     # The first target has nothing to be predicted from. It is not scored, and sets the origin for the others.
     order, lengths = np.concatenate(list(table.rows_by_task.values())), list(map(len, table.rows_by_task.values()))
-    origin, scored = table.targets[order[0]], order[1:]
+    origin = table.targets[order[0]]
     tasks = [(table.features[rows], table.targets[rows] - origin) for rows in table.rows_by_task.values()]
-    predictions: dict[str, np.ndarray] = {}
-    status = None
-    for method in METHODS:
-        result = no.meta_ridge(tasks, method=method)
-        if result.status.code == "interrupted" and predictions:
-            status = result.status
-            break
-        if not result.status.ok or result.predictions is None:
-            raise KeyboardInterrupt if result.status.code == "interrupted" else no.DivergedError(result.status.message)
-        predictions[method] = origin + np.concatenate(result.predictions)[1:]
+    by_task, status = _predict(tasks)
+    predictions = {method: origin + np.concatenate(parts)[1:] for method, parts in by_task.items()}
+    lengths = lengths[: len(by_task[METHODS[0]])]
+    if not (scored := order[1 : sum(lengths)]).size:
+        raise KeyboardInterrupt
 
     errors = {method: (values - table.targets[scored]) ** 2 for method, values in predictions.items()}
-    names = np.repeat(np.array(list(table.rows_by_task), object), lengths)[1:]
+    names = np.repeat(np.array(list(table.rows_by_task)[: len(lengths)], object), lengths)[1:]
     output.table("predictions.csv", {"task": names, "row": scored + 1, "target": table.targets[scored], **predictions})
-    task_numbers, places = np.repeat(np.arange(len(tasks)), lengths), np.concatenate(list(map(np.arange, lengths)))
+    task_numbers, places = np.repeat(np.arange(len(lengths)), lengths), np.concatenate(list(map(np.arange, lengths)))
     output.figure("meta.png", _figure(errors, task_numbers[1:] + 1, places[1:] + 1, arguments.target))
 
     mse = {method: squares.mean() for method, squares in errors.items()}
-    lines = [f"{len(tasks)} tasks, {len(order)} rows, {len(table.feature_names)} features"]
+    lines = [f"{len(lengths)} tasks, {sum(lengths)} rows, {len(table.feature_names)} features"]
     lines += aligned([("method", "mean squared error"), *mse.items()])
-    values = {"mse": mse, "tasks": len(tasks), "rows": len(order), "features": table.feature_names, "seed": seed}
+    values = {"mse": mse, "tasks": len(lengths), "rows": sum(lengths), "features": table.feature_names, "seed": seed}
     return conclude(output, values, lines, status)
