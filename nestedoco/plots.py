@@ -106,5 +106,8 @@ def plot_rates(*rates: Rate) -> "Figure":
             axes.set_yscale("log")
         symbol = {"episodes": "N", "rounds": "T"}[rate.variable]
         axes.set(xscale="log", xlabel=f"{rate.variable} {symbol}", ylabel="average planning regret")
+        ticks = sizes[:: 1 + len(sizes) // 8]  # a log axis's own labels overlap over a short range
+        axes.set_xticks(ticks, map(str, ticks))
+        axes.set_xticks([], minor=True)
         axes.legend(fontsize="small")
     return figure
