@@ -74,6 +74,12 @@ def takes(function: Callable[..., Any], arguments: int) -> bool:
     return True
 
 
+def varies_by_trial(cost: Any) -> bool:
+    if isinstance(cost, QuadraticCost):
+        return any(len(schedule) > 1 for schedule in (cost.Q, cost.R, cost.x_ref, cost.u_ref))
+    return not takes(cost, 3)
+
+
 def stage_cost(cost: Callable[..., Array], x: Array, u: Array, t: Array, trial: Array = 0) -> Array:
     """Evaluate c(x, u, t), or c(x, u, t, trial) for a cost that needs the trial's number."""
     by_trial = isinstance(cost, QuadraticCost) or not takes(cost, 3)

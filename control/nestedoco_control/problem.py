@@ -10,7 +10,7 @@ import numpy as np
 
 from nestedoco.checks import InputError, real_array, vector_of
 from nestedoco.tracing import Array, Node
-from nestedoco_control.costs import QuadraticCost, check_cost, stage_cost, takes, traced_shape
+from nestedoco_control.costs import QuadraticCost, check_cost, stage_cost, takes, traced_shape, varies_by_trial
 from nestedoco_control.linear_model import LinearModel, as_dynamics
 from nestedoco_control.schedules import as_plan
 from nestedoco_control.sizes import as_horizon, check_trial
@@ -33,12 +33,6 @@ def _as_pair(limits: Any) -> tuple[Any, Any] | None:
         raise InputError(f"limits must be a pair (low, high), not {limits!r:.80}") from None
     low, high = -np.inf if low is None else low, np.inf if high is None else high
     return (jnp.asarray(low, float), jnp.asarray(high, float)) if _is_traced((low, high)) else (low, high)
-
-
-def _varies_by_trial(cost: Any) -> bool:
-    if isinstance(cost, QuadraticCost):
-        return any(len(schedule) > 1 for schedule in (cost.Q, cost.R, cost.x_ref, cost.u_ref))
-    return not takes(cost, 3)
 
 
 def _action_size(model: Any, u_init: Any, limits: Any, cost: Any, horizon: int, dx: int) -> int:
@@ -134,7 +128,7 @@ class Problem(Node):
             u_init = as_plan(np.zeros(du) if u_init is None else u_init, "u_init", horizon, du)
         check_dynamics(model, "the model", dx, du)
         check_cost(cost, dx, du, horizon)
-        if _varies_by_trial(cost):
+        if varies_by_trial(cost):
             raise InputError("the cost of a Problem must be the same in every trial: it may depend on x, u and t only")
         if terminal_cost is not None:
             if not callable(terminal_cost) or not takes(terminal_cost, 1):

@@ -10,7 +10,7 @@ import numpy as np
 from nestedoco.checks import InputError
 from nestedoco.linalg import matvec
 from nestedoco.tracing import Array, Node, float64
-from nestedoco_control.costs import QuadraticCost, takes
+from nestedoco_control.costs import varies_by_trial
 from nestedoco_control.linear import LinearProblem
 from nestedoco_control.linear_igpc import as_disturbances
 from nestedoco_control.plants import Simulator
@@ -85,9 +85,7 @@ def _recorded(disturbances: Any, trials: int | None) -> int:
 
 
 def _changes_by_trial(problem: LinearProblem) -> bool:
-    if isinstance(cost := problem.cost, QuadraticCost):
-        return max(map(len, (problem.A, problem.B, problem.x0, cost.Q, cost.R, cost.x_ref, cost.u_ref))) > 1
-    return max(map(len, (problem.A, problem.B, problem.x0))) > 1 or not takes(cost, 3)
+    return max(map(len, (problem.A, problem.B, problem.x0))) > 1 or varies_by_trial(problem.cost)
 
 
 def _linear(linear: LinearProblem, disturbances: Any, options: Mapping[str, Any], trials: int | None) -> Scenario:
