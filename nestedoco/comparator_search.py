@@ -152,6 +152,7 @@ class Search:
         accelerator, normal, smoothness = _QuasiNewton(), np.zeros_like(x), 1.0
         plain, extra, share = x, np.zeros_like(x), 0.0  # the next x is the plain step plus a share of the extra
         ceiling, promised, record, recorded_at = np.inf, 0.0, np.inf, 0
+        next_check = refusals = 0
         for iteration in track(range(_ITERATIONS), "hindsight", progress):
             sample = self._respond(self._sample(plain + share * extra, ys), -1e-4 * promised)
             slope = sample.in_x / (smoothness * len(ys))
@@ -167,13 +168,19 @@ class Search:
                     smoothness, plain, ys, ceiling = 4 * smoothness, self.best.x, self.best.ys, np.inf
                     accelerator, self._stale = _QuasiNewton(), True
                 share = share / 2 if share > 0.1 else 0.0
+                refusals += share == 0
                 continue
+            if share > 0:
+                refusals = 0
+            elif refusals > 1:  # pairs from before the active constraints changed would mislead it for ever
+                accelerator, refusals = _QuasiNewton(), 0
             ceiling = envelope + _ROUNDOFF * self.scale - 1e-3 * min(fall, 0)
             plain, ys, normal, promised = step.point, sample.ys, step.normal, min(fall, 0)
             extra = accelerator.direction(sample.x, move, pull) - move
             share = 1.0 if accelerator.pairs else 0.0
 
-            if iteration % _CHECK_EVERY == 0 or self._fixed is not None:
+            if iteration >= next_check or self._fixed is not None:
+                next_check = iteration + _CHECK_EVERY
                 self._consider(self._sample(plain, ys))
                 if self.gap < record / 2:
                     record, recorded_at = self.gap, iteration

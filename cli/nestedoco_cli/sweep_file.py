@@ -16,7 +16,7 @@ from nestedoco_cli.documents import Section, read_toml
 from nestedoco_cli.problem_file import SimulatedStudy, read_simulated_study
 from nestedoco_cli.text import suggest
 from nestedoco_control.scenarios import NOISES
-from nestedoco_control.sweeps import MAX_TRIALS, method_classes, options_of
+from nestedoco_control.sweeps import MAX_CELL_TRIALS, method_classes, options_of
 from nestedoco_control.systems.catalogue import CATALOGUE
 
 
@@ -123,7 +123,7 @@ def _method(block: Section) -> dict[str, Any]:
 def read_sweep(path: Path) -> SweepFile:
     file = read_toml(path)
     file.allow("trials", "seeds", "problem", "method")
-    trials = file.whole("trials", None, least=1, most=MAX_TRIALS)
+    trials = file.whole("trials", None, least=1, most=MAX_CELL_TRIALS)
     seeds = file.raw("seeds") if isinstance(file.raw("seeds", 1), list) else file.whole("seeds", 1, least=1)
     methods, read_study = [_method(block) for block in _blocks(file, "method")], functools.cache(read_simulated_study)
     if not (problems := [_problem(block, read_study) for block in _blocks(file, "problem")]):

@@ -18,7 +18,7 @@ from nestedoco_control.methods.base import Method
 from nestedoco_control.methods.named import METHODS
 from nestedoco_control.scenarios import NOISES, Scenario, scenario
 
-MAX_TRIALS = 10_000
+MAX_CELL_TRIALS = 10_000
 MAX_ROWS = 5_000_000
 _NUMBERS_AT_ONCE = 5_000_000  # disturbances in one vectorised call
 _AXES = ("mismatch", *NOISES)
@@ -164,8 +164,8 @@ def sweep(
         progress: Whether a long sweep shows a progress bar. By default it does on a terminal.
     """
     problems, methods = _entries(problems, "problems", "system"), _entries(methods, "methods", "name", (Method,))
-    if trials is not None and (trials := count(trials, "trials")) > MAX_TRIALS:
-        raise InputError(f"trials must be at most {MAX_TRIALS:,}, not {trials:,}")
+    if trials is not None and (trials := count(trials, "trials")) > MAX_CELL_TRIALS:
+        raise InputError(f"trials must be at most {MAX_CELL_TRIALS:,}, not {trials:,}")
     seeds = seeds_for(
         sum(size(_problem_axes(entry)) for entry in problems) * sum(size(_method_axes(entry)) for entry in methods),
         seeds,
