@@ -1,3 +1,5 @@
+import gc
+
 from hypothesis import HealthCheck, settings
 
 import nestedoco as no
@@ -14,3 +16,4 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 no.tune_xla()  # compilation is most of the suite's time
+gc.set_threshold(200_000, 50, 1000)  # tracing makes many objects, and few cycles
