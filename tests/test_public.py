@@ -1,18 +1,12 @@
 """Every public name is documented, and so is each of its arguments."""
 
-import importlib
 import inspect
 import re
 
 import attrs
 import pytest
 
-MODULES = ["nestedoco", "nestedoco.adversaries", "nestedoco.testing", "nestedoco_control"]
-PUBLIC = {
-    f"{module.__name__}.{name}": getattr(module, name)
-    for module in map(importlib.import_module, MODULES)
-    for name in module.__all__
-}
+from support.interface import PUBLIC
 
 
 def arguments(value):
