@@ -12,7 +12,7 @@ import numpy as np
 import nestedoco as no
 import nestedoco_control as nc
 from benchmarks.plants import DEVELOPMENT, HELD_OUT, Case
-from nestedoco_control.comparison import oracle_plans
+from nestedoco_control.experiments.comparison import oracle_plans
 
 VARIANTS = {
     "adaptive": nc.Adaptive(),

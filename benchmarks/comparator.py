@@ -6,7 +6,7 @@ import nestedoco as no
 import nestedoco_control as nc
 from benchmarks.contest import Contest
 from benchmarks.workers import Call, Side
-from nestedoco_control.linear_game import LinearGame
+from nestedoco_control.linear.game import LinearGame
 
 TRIALS, HORIZON, DX, DU, MEMORY = 50, 100, 3, 2, 3
 LIMIT, BOUND, EFFORT, GAP = 0.5, 0.3, 0.1, 1e-6

@@ -7,11 +7,12 @@ import numpy as np
 import nestedoco_control as nc
 from benchmarks.contest import Contest
 from benchmarks.workers import Call, Side
-from nestedoco.points import unflatten
-from nestedoco.tracing import Array, float64, take
-from nestedoco_control import gpc
-from nestedoco_control.trial_game import Course
-from nestedoco_control.trial_steps import simulate
+from nestedoco.numerics.points import unflatten
+from nestedoco.numerics.tracing import float64, take
+from nestedoco.support.types import Array
+from nestedoco_control.trials import gpc
+from nestedoco_control.trials.game import Course
+from nestedoco_control.trials.steps import simulate
 
 
 def _first_trial() -> tuple[nc.System, nc.Controller]:

@@ -6,7 +6,7 @@ import numpy as np
 import nestedoco_control as nc
 from benchmarks.contest import Contest
 from benchmarks.workers import Call, Side
-from nestedoco.tracing import Array
+from nestedoco.support.types import Array
 
 HORIZON, START, DT = 200, np.array([-1.0, -1.0, 1.0]), 0.1
 STATE_WEIGHT, ACTION_WEIGHT = 10.0, 1.0

@@ -10,8 +10,9 @@ import nestedoco_control as nc
 from benchmarks.contest import DisagreementError
 from benchmarks.report import Row, duration
 from benchmarks.workers import fresh_process, peak_megabytes, timed
-from nestedoco.tracing import Array, compiled
-from nestedoco_control.problem import Dynamics
+from nestedoco.numerics.tracing import compiled
+from nestedoco.support.types import Array
+from nestedoco_control.modelling.problem import Dynamics
 
 _TRIALS_A_TURN = 3
 _MEDIAN, _TAIL = 100e-6, 1e-3

@@ -9,7 +9,7 @@ import numpy as np
 import nestedoco as no
 from benchmarks.contest import Contest
 from benchmarks.workers import Call, Side
-from nestedoco.tracing import Array
+from nestedoco.support.types import Array
 
 SIZE, EPISODES, ROUNDS = 10, 100, 1000
 OUTER_RADIUS, INNER_RADIUS = 3.0, 1.0

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import nestedoco_control as nc
-from nestedoco.tracing import Array
-from nestedoco_control.problem import Dynamics
-from nestedoco_control.systems import quadrotor, reacher
+from nestedoco.support.types import Array
+from nestedoco_control.experiments.systems import quadrotor, reacher
+from nestedoco_control.modelling.problem import Dynamics
 
 
 class Case(NamedTuple):

@@ -1,9 +1,10 @@
 """Nested online convex optimisation: sets, learners, the nested loop and planning regret."""
 
 from nestedoco import adversaries
-from nestedoco.checks import InputError
-from nestedoco.comparator import Hindsight, hindsight
-from nestedoco.games import Ending, Episode, Game, LossGame
+from nestedoco.game.games import Ending, Episode, Game, LossGame
+from nestedoco.game.loop import DivergedError, NestedLoop, run
+from nestedoco.game.results import Run
+from nestedoco.game.seeds import run_seeds
 from nestedoco.learners.adagrad import AdaGrad
 from nestedoco.learners.ader import Ader
 from nestedoco.learners.base import Feedback, Learner, Setting, State
@@ -16,20 +17,19 @@ from nestedoco.learners.gradient_descent import GradientDescent
 from nestedoco.learners.online_newton_step import OnlineNewtonStep
 from nestedoco.learners.optax import Optax
 from nestedoco.learners.optimistic_gradient_descent import OptimisticGradientDescent
-from nestedoco.loop import DivergedError, NestedLoop, run
 from nestedoco.meta.learn import MetaResult, meta_learn, meta_ridge
 from nestedoco.meta.losses import LogisticLoss, SquaredLoss
 from nestedoco.meta.model import MetaModel
 from nestedoco.meta.regret import TaskRegret, task_regret
+from nestedoco.numerics.xla import tune_xla
 from nestedoco.plots import plot_rates, plot_regret
-from nestedoco.rates import Rate, regret_rate
-from nestedoco.regret import Certificate, Regret, planning_regret
-from nestedoco.results import Run
-from nestedoco.seeds import run_seeds
+from nestedoco.regret.hindsight import Hindsight, hindsight
+from nestedoco.regret.rates import Rate, regret_rate
+from nestedoco.regret.regret import Certificate, Regret, planning_regret
 from nestedoco.sets.ball import Ball
 from nestedoco.sets.base import ConvexSet
 from nestedoco.sets.box import Box
-from nestedoco.sets.cvx import CvxpySet
+from nestedoco.sets.cvx.cvxpy_set import CvxpySet
 from nestedoco.sets.ellipsoid import Ellipsoid
 from nestedoco.sets.half_space import HalfSpace
 from nestedoco.sets.l1_ball import L1Ball
@@ -37,11 +37,11 @@ from nestedoco.sets.product import Power, Product
 from nestedoco.sets.simplex import Simplex
 from nestedoco.sets.spectral import SpectralBall
 from nestedoco.sets.whole_space import WholeSpace
-from nestedoco.status import Status
+from nestedoco.support.checks import InputError
+from nestedoco.support.status import Status
 from nestedoco.sweeps.figure import plot_sweep
 from nestedoco.sweeps.run import sweep
 from nestedoco.sweeps.table import Sweep
-from nestedoco.xla import tune_xla
 
 __all__ = [
     "AdaGrad",

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nestedoco.checks import count, number
+from nestedoco.support.checks import count, number
 
 __all__ = ["drifting_targets", "flipping_signs", "noisy_targets", "random_signs"]
 

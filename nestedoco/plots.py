@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nestedoco.rates import Rate
-from nestedoco.regret import Regret
+from nestedoco.regret.rates import Rate
+from nestedoco.regret.regret import Regret
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,5 +1,7 @@
 import gc
 
+import pytest
+import threadpoolctl
 from hypothesis import HealthCheck, settings
 
 import nestedoco as no
@@ -17,3 +19,10 @@ settings.load_profile("seeded")
 
 no.tune_xla()  # compilation is most of the suite's time
 gc.set_threshold(200_000, 50, 1000)  # tracing makes many objects, and few cycles
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_blas_thread():
+    """The dense references are small, and idle threads would spin beside them."""
+    with threadpoolctl.threadpool_limits(1, "blas"):
+        yield

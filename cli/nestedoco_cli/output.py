@@ -13,8 +13,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from nestedoco.checks import InputError
-from nestedoco.files import write_atomically
+from nestedoco.support.checks import InputError
+from nestedoco.support.files import write_atomically
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

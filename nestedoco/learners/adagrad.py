@@ -6,12 +6,13 @@ import attrs
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.curvature import Diagonal
 from nestedoco.learners.base import Feedback, Learner, Setting, State, as_step, bound_terms, require_bounded
-from nestedoco.linalg import ratio
-from nestedoco.newton import metric, newton_step
+from nestedoco.numerics.curvature import Diagonal
+from nestedoco.numerics.linalg import ratio
+from nestedoco.numerics.tracing import compiled, cond
 from nestedoco.sets.base import ConvexSet
-from nestedoco.tracing import Array, compiled, cond
+from nestedoco.sets.newton import metric, newton_step
+from nestedoco.support.types import Array
 
 
 @attrs.frozen(eq=False)

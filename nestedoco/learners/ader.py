@@ -6,11 +6,11 @@ import attrs
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import number
 from nestedoco.learners.base import Feedback, Learner, Setting, State, bound_terms, require_bounded
 from nestedoco.learners.exponentiated_gradient import Hedge
-from nestedoco.linalg import matvec, ratio
-from nestedoco.tracing import each
+from nestedoco.numerics.linalg import matvec, ratio
+from nestedoco.numerics.tracing import each
+from nestedoco.support.checks import number
 
 _OPEN_HORIZON = 10**6  # the number of rounds to prepare for when it is not known
 

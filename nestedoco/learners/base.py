@@ -7,11 +7,12 @@ from typing import Any, ClassVar, NamedTuple
 import attrs
 import numpy as np
 
-from nestedoco.checks import InputError, count, number, real_array
-from nestedoco.curvature import Curvature, Quadratic
-from nestedoco.points import flatten
+from nestedoco.numerics.curvature import Curvature, Quadratic
+from nestedoco.numerics.points import flatten
+from nestedoco.numerics.tracing import Node, is_array
 from nestedoco.sets.base import ConvexSet
-from nestedoco.tracing import Array, Node, Tree, is_array
+from nestedoco.support.checks import InputError, count, number, real_array
+from nestedoco.support.types import Array, Tree
 
 
 def _as_start(value: Any) -> Array:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
 from nestedoco.learners.base import Feedback, Learner, Setting, State, as_scale, bound_terms, tuning
-from nestedoco.linalg import norm, ratio
-from nestedoco.tracing import Array
+from nestedoco.numerics.linalg import norm, ratio
+from nestedoco.support.types import Array
 
 
 class _Memory(NamedTuple):

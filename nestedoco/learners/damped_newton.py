@@ -4,10 +4,10 @@ from typing import Any, ClassVar
 
 import attrs
 
-from nestedoco.checks import number
 from nestedoco.learners.base import Feedback, Learner, Setting, State
-from nestedoco.newton import metric, newton_step
-from nestedoco.tracing import Array
+from nestedoco.sets.newton import metric, newton_step
+from nestedoco.support.checks import number
+from nestedoco.support.types import Array
 
 
 def _as_step(value: Any) -> Array:

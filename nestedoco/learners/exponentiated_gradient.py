@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import InputError
 from nestedoco.learners.base import Feedback, Learner, Setting, State, as_step, bound_terms
-from nestedoco.linalg import ratio
+from nestedoco.numerics.linalg import ratio
 from nestedoco.sets.product import Power
 from nestedoco.sets.simplex import Simplex
-from nestedoco.tracing import Array
+from nestedoco.support.checks import InputError
+from nestedoco.support.types import Array
 
 
 class Hedge(NamedTuple):

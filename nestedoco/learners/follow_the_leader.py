@@ -6,12 +6,13 @@ import attrs
 import jax
 import jax.numpy as jnp
 
-from nestedoco.checks import InputError, number
-from nestedoco.curvature import Quadratic
 from nestedoco.learners.base import Feedback, Learner, Setting, State
-from nestedoco.linalg import ratio
-from nestedoco.newton import damping_weights, metric, newton_step
-from nestedoco.tracing import Array, select
+from nestedoco.numerics.curvature import Quadratic
+from nestedoco.numerics.linalg import ratio
+from nestedoco.numerics.tracing import select
+from nestedoco.sets.newton import damping_weights, metric, newton_step
+from nestedoco.support.checks import InputError, number
+from nestedoco.support.types import Array
 
 
 class _Memory(NamedTuple):

@@ -5,7 +5,6 @@ import math
 import attrs
 import jax.numpy as jnp
 
-from nestedoco.checks import InputError
 from nestedoco.learners.base import (
     Feedback,
     Learner,
@@ -17,8 +16,9 @@ from nestedoco.learners.base import (
     fixed_step_bound,
     require_bounded,
 )
-from nestedoco.linalg import ratio
-from nestedoco.tracing import Array
+from nestedoco.numerics.linalg import ratio
+from nestedoco.support.checks import InputError
+from nestedoco.support.types import Array
 
 # Round t costs at most min(η_{t−1}‖g‖²/2, D‖g‖), which is at most this times D(√S_t − √S_{t−1}), with S = Σ‖g‖².
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2

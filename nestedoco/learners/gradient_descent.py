@@ -8,8 +8,6 @@ import attrs
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco import linalg
-from nestedoco.checks import InputError, number
 from nestedoco.learners.base import (
     Feedback,
     Learner,
@@ -20,7 +18,10 @@ from nestedoco.learners.base import (
     require_bounded,
     tuning,
 )
-from nestedoco.tracing import Array, compiled, each
+from nestedoco.numerics import linalg
+from nestedoco.numerics.tracing import compiled, each
+from nestedoco.support.checks import InputError, number
+from nestedoco.support.types import Array
 
 
 def _as_step(value: Any) -> Any:

@@ -6,13 +6,12 @@ from typing import Any
 import attrs
 import jax.numpy as jnp
 
-from nestedoco.checks import InputError
-from nestedoco.curvature import Dense
-from nestedoco.games import DENSE_LIMIT
 from nestedoco.learners.base import Feedback, Learner, Setting, State, bound_terms, require_bounded, tuning
-from nestedoco.linalg import norm, ratio
-from nestedoco.newton import metric, newton_step
-from nestedoco.tracing import Array
+from nestedoco.numerics.curvature import DENSE_LIMIT, Dense
+from nestedoco.numerics.linalg import norm, ratio
+from nestedoco.sets.newton import metric, newton_step
+from nestedoco.support.checks import InputError
+from nestedoco.support.types import Array
 
 
 def _as_exp_concavity(value: Any) -> Array:

@@ -4,8 +4,8 @@ from typing import Any
 
 import attrs
 
-from nestedoco.checks import InputError
 from nestedoco.learners.base import Feedback, Learner, Setting, State
+from nestedoco.support.checks import InputError
 
 
 @attrs.frozen(eq=False)

@@ -5,7 +5,6 @@ import math
 import attrs
 import jax.numpy as jnp
 
-from nestedoco.checks import number
 from nestedoco.learners.base import (
     Feedback,
     Learner,
@@ -16,8 +15,9 @@ from nestedoco.learners.base import (
     fixed_step_bound,
     require_bounded,
 )
-from nestedoco.linalg import ratio
-from nestedoco.tracing import Array
+from nestedoco.numerics.linalg import ratio
+from nestedoco.support.checks import number
+from nestedoco.support.types import Array
 
 
 @attrs.frozen(eq=False)

@@ -6,11 +6,12 @@ import attrs
 import jax
 import jax.numpy as jnp
 
-from nestedoco.curvature import Curvature, Diagonal, Quadratic
-from nestedoco.games import Ending, Episode, LossGame
+from nestedoco.game.games import Ending, Episode, LossGame
 from nestedoco.learners.base import Feedback
-from nestedoco.points import flatten
-from nestedoco.tracing import Array, Node, Tree
+from nestedoco.numerics.curvature import Curvature, Diagonal, Quadratic
+from nestedoco.numerics.points import flatten
+from nestedoco.numerics.tracing import Node
+from nestedoco.support.types import Array, Tree
 
 
 @attrs.frozen(eq=False)

@@ -6,24 +6,25 @@ import attrs
 import jax
 import numpy as np
 
-from nestedoco.checks import InputError, real_tree
-from nestedoco.games import Game
+from nestedoco.game.games import Game
+from nestedoco.game.loop import DivergedError, NestedLoop
+from nestedoco.game.results import FINISHED, stopped
 from nestedoco.learners.base import Learner
 from nestedoco.learners.follow_the_leader import FollowTheLeader
 from nestedoco.learners.follow_the_regularised_leader import FollowTheRegularisedLeader
 from nestedoco.learners.gradient_descent import GradientDescent
-from nestedoco.loop import DivergedError, NestedLoop
 from nestedoco.meta.game import AveragingGame, MetaGame, Shifted
 from nestedoco.meta.losses import LinearLoss, SquaredLoss
 from nestedoco.meta.model import Loss, MetaModel, as_task, weighted
 from nestedoco.meta.ridge import RidgeEnsemble, RidgeGame
 from nestedoco.meta.spread import LearnedSpread
-from nestedoco.points import as_point, flatten, unflatten
-from nestedoco.progress import track
-from nestedoco.results import FINISHED, stopped
+from nestedoco.numerics.points import as_point, flatten, unflatten
+from nestedoco.numerics.tracing import float64
 from nestedoco.sets.box import space_of
-from nestedoco.status import Status
-from nestedoco.tracing import Tree, float64
+from nestedoco.support.checks import InputError, real_tree
+from nestedoco.support.progress import track
+from nestedoco.support.status import Status
+from nestedoco.support.types import Tree
 
 METHODS = ("nested", "independent", "reptile", "pooled")
 _REPTILE_RECENCY = 2  # early solutions start from a poor initialisation, and should fade

@@ -6,8 +6,9 @@ import attrs
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import InputError
-from nestedoco.tracing import Array, Node, Tree
+from nestedoco.numerics.tracing import Node
+from nestedoco.support.checks import InputError
+from nestedoco.support.types import Array, Tree
 
 
 class LinearLoss(Node, abc.ABC):

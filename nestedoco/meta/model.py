@@ -7,21 +7,22 @@ import attrs
 import jax
 import numpy as np
 
-from nestedoco.archive import FilePath, load_archive, save_archive
-from nestedoco.checks import InputError, real_array
-from nestedoco.episodes import as_data
-from nestedoco.games import Game
+from nestedoco.game.episodes import as_data
+from nestedoco.game.games import Game
+from nestedoco.game.loop import NestedLoop
 from nestedoco.learners.base import Learner, State
 from nestedoco.learners.follow_the_regularised_leader import FollowTheRegularisedLeader
 from nestedoco.learners.gradient_descent import GradientDescent
-from nestedoco.loop import NestedLoop
 from nestedoco.meta.game import MetaGame, Shifted
 from nestedoco.meta.losses import LinearLoss, LogisticLoss, SquaredLoss
 from nestedoco.meta.ridge import RidgeEnsemble, RidgeGame
 from nestedoco.meta.spread import LearnedSpread
-from nestedoco.points import flatten, unflatten
+from nestedoco.numerics.points import flatten, unflatten
+from nestedoco.numerics.tracing import float64
 from nestedoco.sets.box import space_of
-from nestedoco.tracing import Array, Tree, float64
+from nestedoco.support.archive import FilePath, load_archive, save_archive
+from nestedoco.support.checks import InputError, real_array
+from nestedoco.support.types import Array, Tree
 
 Loss = Callable[[Tree, Tree], Array]
 

@@ -3,18 +3,19 @@
 import attrs
 import numpy as np
 
-from nestedoco.comparator import solve
-from nestedoco.episodes import pad, padded_size
-from nestedoco.games import Episode, LossGame
+from nestedoco.game.episodes import pad, padded_size
+from nestedoco.game.games import Episode, LossGame
 from nestedoco.learners.base import Setting
 from nestedoco.meta.game import Shifted
 from nestedoco.meta.learn import MetaResult
 from nestedoco.meta.spread import LearnedSpread
-from nestedoco.points import flatten, flatten_rows, unflatten
+from nestedoco.numerics.points import flatten, flatten_rows, unflatten
+from nestedoco.numerics.tracing import stack
+from nestedoco.regret.hindsight import solve
 from nestedoco.sets.ball import Ball
 from nestedoco.sets.box import space_of
-from nestedoco.status import Status
-from nestedoco.tracing import Tree, stack
+from nestedoco.support.status import Status
+from nestedoco.support.types import Tree
 
 
 @attrs.frozen(eq=False)

@@ -10,13 +10,14 @@ import attrs
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.curvature import Dense, Quadratic
-from nestedoco.games import Ending, Episode, Game
+from nestedoco.game.games import Ending, Episode, Game
 from nestedoco.learners.base import Feedback, Learner, Setting, State
-from nestedoco.linalg import matvec
-from nestedoco.points import flatten
+from nestedoco.numerics.curvature import Dense, Quadratic
+from nestedoco.numerics.linalg import matvec
+from nestedoco.numerics.points import flatten
+from nestedoco.numerics.tracing import select
 from nestedoco.sets.base import ConvexSet
-from nestedoco.tracing import Array, Tree, select
+from nestedoco.support.types import Array, Tree
 
 # The candidate spreads: a task's variance in its bias, and in all its weights together.
 _SPREADS = [(bias, weights) for bias in (0.03, 0.3, 10.0) for weights in (0.0, 0.1, 0.6, 4.0, 40.0)]

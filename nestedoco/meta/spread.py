@@ -9,9 +9,10 @@ import numpy as np
 from nestedoco.learners.base import Feedback, Learner, Setting, State
 from nestedoco.learners.follow_the_regularised_leader import FollowTheRegularisedLeader
 from nestedoco.learners.gradient_descent import GradientDescent
+from nestedoco.numerics.tracing import select
 from nestedoco.sets.ball import Ball
 from nestedoco.sets.box import Box
-from nestedoco.tracing import Array, select
+from nestedoco.support.types import Array
 
 _DIRECTION = GradientDescent()
 _RADII = Box([0.0], [np.inf])

@@ -1,1 +1,1 @@
-"""Convex sets, one kind to a module."""
+"""Convex sets, one kind to a module, and the Newton step within any of them."""

@@ -6,11 +6,11 @@ import attrs
 import jax
 import jax.numpy as jnp
 
-from nestedoco import linalg
-from nestedoco.checks import number, real_tree
-from nestedoco.points import flatten
+from nestedoco.numerics import linalg
+from nestedoco.numerics.points import flatten
 from nestedoco.sets.base import ConvexSet
-from nestedoco.tracing import Array, Tree
+from nestedoco.support.checks import number, real_tree
+from nestedoco.support.types import Array, Tree
 
 
 def _as_center(value: Any) -> Tree:

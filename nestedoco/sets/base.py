@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco import linalg
-from nestedoco.points import as_point, flatten, unflatten
-from nestedoco.tracing import Array, Node, Tree, compiled, each
+from nestedoco.numerics import linalg
+from nestedoco.numerics.points import as_point, flatten, unflatten
+from nestedoco.numerics.tracing import Node, compiled, each
+from nestedoco.support.types import Array, Tree
 
 
 class ConvexSet(Node, abc.ABC):

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import InputError, real_tree, same_vector
-from nestedoco.points import flatten
+from nestedoco.numerics.points import flatten
 from nestedoco.sets.base import ConvexSet
-from nestedoco.tracing import Array, Tree
+from nestedoco.support.checks import InputError, real_tree, same_vector
+from nestedoco.support.types import Array, Tree
 
 
 @attrs.frozen(eq=False, init=False)

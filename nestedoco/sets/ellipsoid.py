@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco import linalg
-from nestedoco.checks import InputError, real_array, vector_of
+from nestedoco.numerics import linalg
 from nestedoco.sets.ball import as_radius
 from nestedoco.sets.base import ConvexSet
-from nestedoco.tracing import Array
+from nestedoco.support.checks import InputError, real_array, vector_of
+from nestedoco.support.types import Array
 
 
 @attrs.frozen(eq=False, init=False)

@@ -7,10 +7,10 @@ import attrs
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco import linalg
-from nestedoco.checks import InputError, real_array, vector_of
+from nestedoco.numerics import linalg
 from nestedoco.sets.base import ConvexSet
-from nestedoco.tracing import Array
+from nestedoco.support.checks import InputError, real_array, vector_of
+from nestedoco.support.types import Array
 
 
 @attrs.frozen(eq=False, init=False)

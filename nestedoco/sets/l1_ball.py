@@ -3,10 +3,10 @@
 import attrs
 import jax.numpy as jnp
 
-from nestedoco.points import flatten
+from nestedoco.numerics.points import flatten
 from nestedoco.sets.ball import NormBall
 from nestedoco.sets.simplex import onto_simplex
-from nestedoco.tracing import Array
+from nestedoco.support.types import Array
 
 
 @attrs.frozen(eq=False)

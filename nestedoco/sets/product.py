@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import InputError, count, require_room
-from nestedoco.points import flatten, unflatten
+from nestedoco.numerics.points import flatten, unflatten
+from nestedoco.numerics.tracing import each
 from nestedoco.sets.base import ConvexSet
-from nestedoco.tracing import Array, Tree, each
+from nestedoco.support.checks import InputError, count, require_room
+from nestedoco.support.types import Array, Tree
 
 
 def _is_set(node: object) -> bool:

@@ -6,9 +6,9 @@ import attrs
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import MAX_NUMBERS, count
 from nestedoco.sets.base import ConvexSet
-from nestedoco.tracing import Array
+from nestedoco.support.checks import MAX_NUMBERS, count
+from nestedoco.support.types import Array
 
 
 def onto_simplex(vector: Array, total: Array) -> Array:

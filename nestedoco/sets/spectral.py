@@ -7,11 +7,12 @@ import attrs
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco import linalg
-from nestedoco.checks import InputError, dimensions
+from nestedoco.numerics import linalg
+from nestedoco.numerics.tracing import cond
 from nestedoco.sets.ball import as_radius
 from nestedoco.sets.base import ConvexSet
-from nestedoco.tracing import Array, cond
+from nestedoco.support.checks import InputError, dimensions
+from nestedoco.support.types import Array
 
 
 def _matrix_shape(value: Any) -> tuple[int, ...]:

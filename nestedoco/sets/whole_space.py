@@ -4,9 +4,9 @@ import attrs
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import dimensions
 from nestedoco.sets.base import ConvexSet
-from nestedoco.tracing import Array
+from nestedoco.support.checks import dimensions
+from nestedoco.support.types import Array
 
 
 @attrs.frozen(eq=False)

@@ -11,7 +11,7 @@ import attrs
 import jax
 import numpy as np
 
-from nestedoco.checks import InputError
+from nestedoco.support.checks import InputError
 from nestedoco.sweeps.grid import Case
 
 

@@ -15,8 +15,8 @@ from typing import Any
 
 import jax
 
-from nestedoco import xla
-from nestedoco.checks import InputError
+from nestedoco.numerics import xla
+from nestedoco.support.checks import InputError
 from nestedoco.sweeps.cells import Job, Outcome, compute, failure, versions
 from nestedoco.sweeps.grid import Case
 

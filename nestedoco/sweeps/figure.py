@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nestedoco.checks import InputError
 from nestedoco.plots import literal, log_if_wide, panels
+from nestedoco.support.checks import InputError
 from nestedoco.sweeps.grid import Label, describe
 from nestedoco.sweeps.table import Row, Sweep, mean_and_error, names_in
 

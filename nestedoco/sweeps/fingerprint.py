@@ -14,8 +14,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from nestedoco.checks import InputError
-from nestedoco.sets.cvx import CvxpySet
+from nestedoco.sets.cvx.cvxpy_set import CvxpySet
+from nestedoco.support.checks import InputError
 
 # Generated, filled in on first use, or different in each process.
 _CLASS_NOISE = {"_abc_impl", "__hash__", "__repr__", "__annotate_func__", "__annotate__"}

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
-from nestedoco.checks import InputError, count
+from nestedoco.support.checks import InputError, count
 
 MAX_CELLS = 100_000
 MAX_SEED = 2**32 - 1

@@ -7,10 +7,10 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from nestedoco.archive import FilePath
-from nestedoco.checks import InputError
-from nestedoco.progress import track
-from nestedoco.status import Status
+from nestedoco.support.archive import FilePath
+from nestedoco.support.checks import InputError
+from nestedoco.support.progress import track
+from nestedoco.support.status import Status
 from nestedoco.sweeps.cells import Job, Outcome, versions
 from nestedoco.sweeps.cluster import SchedulerLostError, check_address, run_on_cluster
 from nestedoco.sweeps.fingerprint import Fingerprints

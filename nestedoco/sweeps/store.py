@@ -5,8 +5,8 @@ import logging
 import tempfile
 from pathlib import Path
 
-from nestedoco.archive import FilePath, load_archive, save_archive
-from nestedoco.checks import InputError
+from nestedoco.support.archive import FilePath, load_archive, save_archive
+from nestedoco.support.checks import InputError
 from nestedoco.sweeps.cells import Job, Outcome
 
 _KIND = "sweep cell"

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from nestedoco.status import Status
+from nestedoco.support.status import Status
 from nestedoco.sweeps.cells import Outcome
 from nestedoco.sweeps.grid import Label
 

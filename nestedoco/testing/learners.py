@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import InputError, count, number
-from nestedoco.curvature import Dense, Quadratic
 from nestedoco.learners.base import Feedback, Learner, Setting, State
-from nestedoco.linalg import norm, ratio
-from nestedoco.points import as_point, flatten
+from nestedoco.numerics.curvature import Dense, Quadratic
+from nestedoco.numerics.linalg import norm, ratio
+from nestedoco.numerics.points import as_point, flatten
+from nestedoco.numerics.tracing import compiled, each, scan
 from nestedoco.sets.base import ConvexSet
 from nestedoco.sets.product import require_set
-from nestedoco.tracing import Array, Tree, compiled, each, scan
+from nestedoco.support.checks import InputError, count, number
+from nestedoco.support.types import Array, Tree
 
 _TOLERANCE = 1e-7
 _DISTANCE = 10.0  # of the comparator, where the set is unbounded

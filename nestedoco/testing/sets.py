@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from nestedoco.checks import count
-from nestedoco.points import flatten
+from nestedoco.numerics.points import flatten
 from nestedoco.sets.base import ConvexSet, project, support
+from nestedoco.support.checks import count
 
 _REACHES = (1e-3, 0.3, 1.0, 3.0, 1e4, 1e20)  # how far out the points lie, in diameters
 

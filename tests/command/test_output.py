@@ -7,9 +7,9 @@ import pytest
 from matplotlib.figure import Figure
 
 from nestedoco import InputError
-from nestedoco.files import write_atomically
+from nestedoco.support.files import write_atomically
 from nestedoco_cli.output import Output, to_json
-from nestedoco_cli.tables import read_table
+from nestedoco_cli.reading.tables import read_table
 
 
 def test_floats_read_back_exactly(tmp_path):

@@ -10,14 +10,14 @@ import numpy as np
 import nestedoco as no
 import nestedoco_control as nc
 from nestedoco import plots
-from nestedoco.progress import track
+from nestedoco.support.progress import track
 from nestedoco_cli import options
 from nestedoco_cli.output import Output
+from nestedoco_cli.reading.tables import read_table
 from nestedoco_cli.report import SUMMARY, Report, aligned, conclude
-from nestedoco_cli.tables import read_table
-from nestedoco_control.comparison import COMPARED, oracle_plans, run_methods, trials_needed
+from nestedoco_control.experiments.comparison import COMPARED, oracle_plans, run_methods, trials_needed
+from nestedoco_control.experiments.systems.catalogue import CATALOGUE
 from nestedoco_control.methods.norm_optimal import NORM_OPTIMAL
-from nestedoco_control.systems.catalogue import CATALOGUE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,8 +11,8 @@ from nestedoco import plots
 from nestedoco.meta.learn import METHODS
 from nestedoco_cli import options
 from nestedoco_cli.output import Output
+from nestedoco_cli.reading.task_table import read_task_table
 from nestedoco_cli.report import SUMMARY, Report, aligned, conclude
-from nestedoco_cli.task_table import read_task_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

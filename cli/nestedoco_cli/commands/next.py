@@ -10,14 +10,14 @@ import numpy as np
 import nestedoco as no
 import nestedoco_control as nc
 from nestedoco_cli.output import Output
-from nestedoco_cli.problem_file import MachineStudy, blaming, read_machine_study
+from nestedoco_cli.reading.problem_file import MachineStudy, blaming, read_machine_study
+from nestedoco_cli.reading.trial_log import TrialLog, read_log, rounding, same_numbers
 from nestedoco_cli.report import SUMMARY, Report, aligned, conclude, numbered
-from nestedoco_cli.trial_log import TrialLog, read_log, rounding, same_numbers
-from nestedoco_control.methods.base import Method
-from nestedoco_control.methods.named import METHODS
 from nestedoco_control.methods.norm_optimal import NORM_OPTIMAL
-from nestedoco_control.methods.open_loop import on_measurements
-from nestedoco_control.outputs import hidden_size
+from nestedoco_control.methods.registry import METHODS
+from nestedoco_control.modelling.outputs import hidden_size
+from nestedoco_control.trials.method import Method
+from nestedoco_control.trials.open_loop import on_measurements
 
 _METHODS: dict[str, type[Method]] = {**METHODS, NORM_OPTIMAL: nc.NormOptimalILC}
 _PLAN, _COSTS = "plan.csv", "costs.csv"

@@ -10,7 +10,7 @@ import numpy as np
 import nestedoco as no
 import nestedoco_control as nc
 from nestedoco_cli.output import Output
-from nestedoco_cli.problem_file import read_linear_study
+from nestedoco_cli.reading.problem_file import read_linear_study
 from nestedoco_cli.report import SUMMARY, Report, aligned, conclude, numbered
 
 

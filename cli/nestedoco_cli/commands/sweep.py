@@ -10,9 +10,9 @@ from nestedoco.sweeps.cluster import check_address
 from nestedoco.sweeps.figure import caption
 from nestedoco.sweeps.table import Row, mean_and_error
 from nestedoco_cli.output import Output
-from nestedoco_cli.problem_file import blaming
+from nestedoco_cli.reading.problem_file import blaming
+from nestedoco_cli.reading.sweep_file import read_sweep
 from nestedoco_cli.report import SUMMARY, Report, aligned, conclude
-from nestedoco_cli.sweep_file import read_sweep
 
 _TABLE, _FIGURE, _STORE = "sweep.csv", "sweep.png", "cells"
 _MOST_LINES = 60

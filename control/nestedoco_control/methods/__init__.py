@@ -1,1 +1,1 @@
-"""Learning methods: what each does between trials."""
+"""Learning methods, one to a module or folder, and the registry of their names."""

@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from nestedoco.checks import InputError, number
-from nestedoco.tracing import Array
-from nestedoco_control import gpc
-from nestedoco_control.methods.base import (
+from nestedoco.support.checks import InputError, number
+from nestedoco.support.types import Array
+from nestedoco_control.modelling.problem import Problem
+from nestedoco_control.planning.trajectory import Policy
+from nestedoco_control.trials import gpc
+from nestedoco_control.trials.game import Course, Trial
+from nestedoco_control.trials.method import (
     Method,
     Planner,
     Seat,
@@ -18,9 +21,6 @@ from nestedoco_control.methods.base import (
     plain_course,
     plan_on,
 )
-from nestedoco_control.problem import Problem
-from nestedoco_control.trajectory import Policy
-from nestedoco_control.trial_game import Course, Trial
 
 _GROWTH = 1.1
 _MOST_FAILURES = 10

@@ -2,13 +2,13 @@
 
 import attrs
 
-from nestedoco.tracing import Tree
-from nestedoco_control.methods.base import Method, Planner, Seat, first_course, plan_on
-from nestedoco_control.methods.open_loop import following
-from nestedoco_control.outputs import hidden_size, on_system
-from nestedoco_control.plants import Simulator
-from nestedoco_control.problem import Dynamics, Problem
-from nestedoco_control.trial_game import Course, Trial
+from nestedoco.support.types import Tree
+from nestedoco_control.modelling.outputs import hidden_size, on_system
+from nestedoco_control.modelling.problem import Dynamics, Problem
+from nestedoco_control.plants.plants import Simulator
+from nestedoco_control.trials.game import Course, Trial
+from nestedoco_control.trials.method import Method, Planner, Seat, first_course, plan_on
+from nestedoco_control.trials.open_loop import following
 
 
 @attrs.frozen(eq=False)

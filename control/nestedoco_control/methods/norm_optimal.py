@@ -7,14 +7,15 @@ import attrs
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import number
-from nestedoco.tracing import Array, Node, Tree, to_numpy
-from nestedoco_control.costs import stage_cost
-from nestedoco_control.methods.base import Method, Planner, Seat, first_course, plan_on
-from nestedoco_control.planning import ilqr
-from nestedoco_control.problem import Dynamics, Problem
-from nestedoco_control.trajectory import model_errors
-from nestedoco_control.trial_game import Course, Trial
+from nestedoco.numerics.tracing import Node, to_numpy
+from nestedoco.support.checks import number
+from nestedoco.support.types import Array, Tree
+from nestedoco_control.modelling.costs import stage_cost
+from nestedoco_control.modelling.problem import Dynamics, Problem
+from nestedoco_control.planning.ilqr import ilqr
+from nestedoco_control.planning.trajectory import model_errors
+from nestedoco_control.trials.game import Course, Trial
+from nestedoco_control.trials.method import Method, Planner, Seat, first_course, plan_on
 
 NORM_OPTIMAL = "norm-optimal"  # its name in the commands
 

@@ -8,23 +8,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.checks import InputError, real_tree
-from nestedoco.curvature import Quadratic
-from nestedoco.games import Ending, Episode
+from nestedoco.game.games import Ending, Episode
 from nestedoco.learners.base import Feedback, Learner
-from nestedoco.linalg import matmul, matvec
-from nestedoco.points import as_point, flatten
+from nestedoco.numerics.curvature import Quadratic
+from nestedoco.numerics.linalg import matmul, matvec
+from nestedoco.numerics.points import as_point, flatten
+from nestedoco.numerics.tracing import take
 from nestedoco.sets.base import ConvexSet
 from nestedoco.sets.box import space_of
 from nestedoco.sets.product import require_set
-from nestedoco.tracing import Array, Tree, take
-from nestedoco_control import gpc
-from nestedoco_control.costs import takes, traced_shape
-from nestedoco_control.lq import improve, linearise
-from nestedoco_control.methods.base import Method, Seat
-from nestedoco_control.problem import Problem
-from nestedoco_control.trajectory import Trajectory, mean_cost, model_errors
-from nestedoco_control.trial_game import TrialGame
+from nestedoco.support.checks import InputError, real_tree
+from nestedoco.support.types import Array, Tree
+from nestedoco_control.modelling.costs import takes, traced_shape
+from nestedoco_control.modelling.problem import Problem
+from nestedoco_control.planning.backward_pass import improve, linearise
+from nestedoco_control.planning.trajectory import Trajectory, mean_cost, model_errors
+from nestedoco_control.trials import gpc
+from nestedoco_control.trials.game import TrialGame
+from nestedoco_control.trials.method import Method, Seat
 
 BasePolicy = Callable[[Tree, Array, Array], Array]
 

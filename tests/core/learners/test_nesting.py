@@ -10,8 +10,8 @@ import pytest
 
 import nestedoco as no
 import nestedoco_control as nc
-from nestedoco import steps
-from nestedoco.tracing import compiled, scan
+from nestedoco.game import steps
+from nestedoco.numerics.tracing import compiled, scan
 
 N = T = 64
 MU, SIMPLEX = 0.2, no.Simplex(2)

@@ -8,7 +8,7 @@ import scipy.optimize
 import scipy.special
 
 import nestedoco as no
-from nestedoco.tracing import compiled, scan
+from nestedoco.numerics.tracing import compiled, scan
 
 GRADIENTS = np.array([[3.0, 4.0], [-1.0, 2.0], [0.5, -2.0]])
 TOTALS = np.cumsum(GRADIENTS, axis=0)

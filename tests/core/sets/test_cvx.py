@@ -13,8 +13,8 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
 
 from nestedoco import Box, InputError, Power, Product, SpectralBall
-from nestedoco.sets import cones, conic
-from nestedoco.sets.cvx import CvxpySet
+from nestedoco.sets.cvx import cones, conic
+from nestedoco.sets.cvx.cvxpy_set import CvxpySet
 
 NORMAL = np.array([1.0, 2.0, -1.0])
 
@@ -251,5 +251,5 @@ def test_answers_outside_the_set_are_never_returned(monkeypatch):
 
 
 def test_importing_leaves_cvxpy_unloaded():
-    code = "import sys, nestedoco.sets.cvx; sys.exit('cvxpy' in sys.modules)"
+    code = "import sys, nestedoco.sets.cvx.cvxpy_set; sys.exit('cvxpy' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

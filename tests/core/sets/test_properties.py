@@ -6,7 +6,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import nestedoco as no
-from nestedoco.points import flatten, unflatten
+from nestedoco.numerics.points import flatten, unflatten
 from nestedoco.testing import check_set
 
 

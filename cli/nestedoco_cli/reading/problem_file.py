@@ -1,0 +1,327 @@
+"""Read a problem file: as a linear problem with recorded disturbances, as a task for a machine, or for a sweep."""
+
+import contextlib
+import logging
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+import nestedoco as no
+import nestedoco_control as nc
+from nestedoco_cli.reading.documents import Section, read_toml
+from nestedoco_cli.reading.sheets import name_key
+from nestedoco_cli.reading.tables import read_table
+from nestedoco_cli.reading.user_code import UserCode
+from nestedoco_control.modelling.linear_model import realise, sampled
+from nestedoco_control.modelling.outputs import OutputModel, hidden_size, measured_size
+from nestedoco_control.modelling.sizes import MAX_HORIZON, MAX_MEMORY, check_record
+
+_MAX_SUBSTEPS = 1000
+
+_SECTIONS = {
+    "model": ("A", "B", "C", "D", "numerator", "denominator", "function", "x0", "continuous", "dt", "substeps"),
+    "cost": ("Q", "R", "x_ref", "y_ref", "u_ref", "function", "terminal"),
+    "reference": ("file", "columns"),
+    "trials": ("horizon", "u_init"),
+    "limits": ("lower", "upper"),
+    "log": ("measurements", "actions"),
+    "disturbance": ("file", "columns", "E"),
+    "plan": ("lower", "upper"),
+    "feedback": ("memory", "bound"),
+}
+
+_log = logging.getLogger(__name__)
+
+
+@attrs.frozen(eq=False)
+class LinearStudy:
+    """A linear problem with its disturbances, the options that it gives `igpc`, and the files that it came from."""
+
+    problem: nc.LinearProblem
+    disturbances: np.ndarray
+    options: dict[str, Any]
+    sources: tuple[Path, ...]
+
+
+@attrs.frozen(eq=False)
+class MachineStudy:
+    """A problem, the columns of its machine's logs, and the files that it came from."""
+
+    problem: nc.Problem
+    measurements: tuple[str, ...]
+    actions: tuple[str, ...]
+    sources: tuple[Path, ...]
+
+
+@attrs.frozen(eq=False)
+class SimulatedStudy:
+    """A problem as `nestedoco_control.sweep` takes it, and the files that it came from."""
+
+    entry: dict[str, Any]
+    is_disturbed: bool
+    sources: tuple[Path, ...]
+
+
+@contextlib.contextmanager
+def blaming(place: object) -> Iterator[None]:
+    """Put the file's name before the library's own messages."""
+    try:
+        yield
+    except no.InputError as error:
+        raise no.InputError(f"{place}: {error}") from None
+
+
+def _matrix(section: Section, key: str) -> np.ndarray:
+    matrix = section.array(key)
+    if matrix.ndim > 2:
+        raise section.error(key, f"must be a matrix, a list of rows, but has shape {matrix.shape}")
+    return matrix
+
+
+def _vector(section: Section, key: str, size: int, default: float, *, infinite: bool = False) -> np.ndarray:
+    vector = section.array(key, default, infinite)
+    if vector.ndim and (vector.size != size or vector.size not in vector.shape):
+        raise section.error(key, f"has shape {vector.shape}, but needs a list of {size}")
+    return vector.ravel() + np.zeros(size)
+
+
+def _box(section: Section, size: int) -> no.Box:
+    lower, upper = (
+        _vector(section, key, size, edge, infinite=True) for key, edge in (("lower", -np.inf), ("upper", np.inf))
+    )
+    try:
+        return no.Box(lower, upper)
+    except no.InputError as error:
+        raise section.error("lower", f"and upper allow no action: {error}") from None
+
+
+def _checked(path: Path) -> Section:
+    file = read_toml(path)
+    file.allow(*_SECTIONS)
+    for name, keys in _SECTIONS.items():
+        file.section(name, required=False).allow(*keys)
+    return file
+
+
+def _refuse(section: Section, keys: Sequence[str], reason: str) -> None:
+    for key in keys:
+        if key in section:
+            raise section.error(key, reason)
+
+
+def _sample_time(model: Section) -> float | None:
+    """The step of a continuous-time model. Where either kind could be meant, the file must say which."""
+    if "continuous" not in model and ("dt" in model or "numerator" in model):
+        raise model.error("continuous", "is missing: write true for a model in s or ẋ, and false for one in z or x'")
+    if model.number("dt", 1.0) <= 0:
+        raise model.error("dt", "must be above 0")
+    return model.number("dt") if model.flag("continuous", False) else None
+
+
+def _linear_model(model: Section) -> nc.LinearModel:
+    _refuse(model, ["substeps"], "is for a function: a linear model is sampled exactly")
+    if "numerator" in model or "denominator" in model:
+        _refuse(model, ["A", "B", "C", "D", "x0"], "does not go with a transfer function")
+        make: Any = realise
+        parts: list[Any] = [[[model.array(key)]] for key in ("numerator", "denominator")]
+    else:
+        if "C" not in model:
+            _refuse(model, ["D"], "needs C")
+        make, parts = nc.LinearModel, [_matrix(model, key) for key in "ABCD" if key in model or key in "AB"]
+    dt = _sample_time(model)
+    with blaming(model.path):
+        return make(*parts) if dt is None else sampled(make(*parts), dt)
+
+
+def _shows_outputs(model: Section) -> bool:
+    return "C" in model or "numerator" in model
+
+
+def _reference(file: Section, size: int) -> np.ndarray:
+    """The reference's rows: one for each step. A row for the state after the last step costs nothing."""
+    section, trials = file.section("reference"), file.section("trials", required=False)
+    if len(columns := section.texts("columns")) != size:
+        raise section.error("columns", f"names {len(columns)}, but needs one for each of the {size} measurements")
+    rows = read_table(section.file("file"), columns).matrix(columns)
+    horizon = trials.whole("horizon", len(rows), least=1, most=MAX_HORIZON)
+    if len(rows) < horizon:
+        raise no.InputError(f"{section.file('file')} has {len(rows)} rows, but a trial needs {horizon} (the horizon)")
+    if len(rows) > horizon + 1:
+        _log.warning(f"{section.file('file')}: only the first {horizon} rows (the horizon) are followed")
+    return rows[:horizon]
+
+
+def _quadratic_cost(file: Section, size: int, du: int | None) -> tuple[nc.QuadraticCost, int]:
+    """The cost of `size` measurements, and the horizon, which a reference may give."""
+    cost, outputs = file.section("cost"), _shows_outputs(file.section("model"))
+    key, other, noun = ("y_ref", "x_ref", "outputs") if outputs else ("x_ref", "y_ref", "states")
+    _refuse(cost, [other], f"does not fit a cost of the {noun}: write {key}")
+    Q, R = _matrix(cost, "Q"), _matrix(cost, "R")
+    with blaming(file.path):  # sizes first, so that no vector is blamed for them
+        weights = nc.QuadraticCost(Q, R)
+        du = du or weights.R.shape[-1]
+        for name, given, wanted, of in (
+            ("Q", weights.Q.shape[-1], size, noun),
+            ("R", weights.R.shape[-1], du, "actions"),
+        ):
+            if given != wanted:
+                raise no.InputError(f"{name} is {given} × {given}, but the number of {of} is {wanted}")
+    if "reference" in file:
+        _refuse(cost, [key], "and [reference] both give the reference: keep one")
+        horizon = len(reference := _reference(file, size))
+    else:
+        reference, horizon = _vector(cost, key, size, 0), _horizon(file)
+    return nc.QuadraticCost(Q, R, reference, _vector(cost, "u_ref", du, 0)), horizon
+
+
+def _horizon(file: Section) -> int:
+    return file.section("trials").whole("horizon", least=1, most=MAX_HORIZON)
+
+
+def _beyond_linear(file: Section) -> list[no.InputError]:
+    """What keeps the file from being a `LinearProblem`, as `run` would say it."""
+    needs = [
+        (
+            file.section("model"),
+            ["C", "numerator", "denominator", "function"],
+            "A and B, with the whole state measured",
+        ),
+        (file.section("cost"), ["function", "terminal"], "Q and R alone"),
+        (file, ["limits"], "actions that are never clipped. Bound the plan with [plan]"),
+    ]
+    return [
+        section.error(key, f"is for `nestedoco next`: regret needs {need}")
+        for section, keys, need in needs
+        for key in keys
+        if key in section
+    ]
+
+
+def _linear_problem(file: Section) -> nc.LinearProblem:
+    if obstacles := _beyond_linear(file):
+        raise obstacles[0]
+    model = file.section("model")
+    system = _linear_model(model)
+    cost, horizon = _quadratic_cost(file, *system.B.shape)
+    x0 = _vector(model, "x0", len(system.A), 0)
+    with blaming(file.path):
+        return nc.LinearProblem(system.A, system.B, cost, horizon, x0=x0)
+
+
+def _disturbances(section: Section, problem: nc.LinearProblem | nc.Problem) -> np.ndarray:
+    columns, dx, horizon = section.texts("columns"), measured_size(problem), problem.horizon  # type: ignore[arg-type]
+    E = np.eye(dx) if "E" not in section and len(columns) == dx else _matrix(section, "E")
+    if E.shape != (dx, len(columns)) and not (E.ndim < 2 and E.size == dx * len(columns) == max(dx, len(columns))):
+        raise section.error(
+            "E",
+            f"has shape {E.shape}, but needs ({dx}, {len(columns)}): a row per measurement, an entry per column",
+        )
+    table = read_table(section.file("file"), columns)
+    rows = table.matrix(columns)
+    trials, left_over = divmod(len(rows), horizon)
+    if not trials:
+        raise no.InputError(f"{table.path} has {len(rows)} rows, but one trial needs {horizon} (the horizon)")
+    with blaming(table.path):
+        check_record(trials, horizon, dx, problem.du)
+    if left_over:
+        _log.warning(f"{table.path}: the last {left_over} rows do not fill a trial of {horizon}, and are left out")
+    return rows[: trials * horizon].reshape(trials, horizon, -1) @ E.reshape(dx, -1).T
+
+
+def _sources(file: Section) -> tuple[Path, ...]:
+    """The file and its tables. Those that only another command reads must not be overwritten either."""
+    sections = (file.section(name, required=False) for name in ("disturbance", "reference"))
+    return file.path, *(section.file("file") for section in sections if "file" in section)
+
+
+def _igpc_options(file: Section, du: int) -> dict[str, Any]:
+    feedback = file.section("feedback", required=False)
+    return {
+        "plan_set": _box(file.section("plan", required=False), du),
+        "memory": feedback.whole("memory", None, least=1, most=MAX_MEMORY),
+        "bound": feedback.number("bound", None, least=0),
+    }
+
+
+def read_linear_study(path: Path) -> LinearStudy:
+    file = _checked(path)
+    problem = _linear_problem(file)
+    options, disturbances = _igpc_options(file, problem.du), _disturbances(file.section("disturbance"), problem)
+    return LinearStudy(problem, disturbances, options, _sources(file))
+
+
+def _function_model(model: Section, code: UserCode) -> Any:
+    _refuse(model, ["A", "B", "C", "D", "numerator", "denominator"], "does not go with a function")
+    function, dt = code.function(model, "function"), _sample_time(model)
+    if dt is None:
+        _refuse(model, ["substeps"], "needs continuous = true")
+        return function
+    substeps = model.whole("substeps", 1, least=1, most=_MAX_SUBSTEPS)
+    with blaming(model.path):
+        return nc.rk4(function, dt, substeps=substeps)
+
+
+def _problem(file: Section, code: UserCode) -> nc.Problem:
+    section, costs, trials = file.section("model"), file.section("cost"), file.section("trials", required=False)
+    if "function" in section:
+        model, x0, du = _function_model(section, code), section.array("x0"), None
+        size = x0.size
+    else:
+        model = _linear_model(section)
+        x0, (size, du) = _vector(section, "x0", len(model.A), 0), model.D.shape
+    u_init = trials.array("u_init", None)
+    if "function" in costs:
+        _refuse(costs, ["Q", "R", "x_ref", "y_ref", "u_ref"], "does not go with a function")
+        _refuse(file, ["reference"], "needs a cost of Q and R, not a function")
+        cost, horizon = code.function(costs, "function"), _horizon(file)
+        if du is None and u_init is None:
+            raise trials.error("u_init", "is missing: a first guess at the actions also tells how many there are")
+        du = du or np.atleast_1d(u_init).shape[-1]
+    else:
+        cost, horizon = _quadratic_cost(file, size, du)
+        du = cost.R.shape[-1]
+    # Limits on every action bound the plan too, so a file that was written for `run` is safe to use.
+    boxes = [_box(file.section(name), du) for name in ("limits", "plan") if name in file]
+    options: dict[str, Any] = {
+        "u_init": _vector(trials, "u_init", du, 0),
+        "limits": (boxes[0].lower, boxes[0].upper) if boxes else None,
+        "terminal_cost": code.function(costs, "terminal") if "terminal" in costs else None,
+    }
+    with blaming(file.path), code.first_call():
+        if _shows_outputs(section):
+            return nc.output_problem(model, cost, horizon, x0=x0, **options)
+        return nc.Problem(model, cost, x0, horizon, **options)
+
+
+def _columns(log: Section, key: str, prefix: str, size: int) -> tuple[str, ...]:
+    names = log.texts(key, [f"{prefix}{k + 1}" for k in range(size)])
+    if len(names) != size:
+        raise log.error(key, f"names {len(names)} columns, but the problem has {size} {key}")
+    return tuple(names)
+
+
+def read_machine_study(path: Path) -> MachineStudy:
+    """The functions that the file names are run."""
+    file, code = _checked(path), UserCode()
+    problem, log = _problem(file, code), file.section("log", required=False)
+    measurements = _columns(log, "measurements", "y" if hidden_size(problem) else "x", measured_size(problem))
+    actions = _columns(log, "actions", "u", problem.du)
+    if len(set(map(name_key, measurements + actions))) < len(measurements + actions):
+        raise log.error("measurements", "and actions name one column twice")
+    return MachineStudy(problem, measurements, actions, (*_sources(file), *code.files))
+
+
+def read_simulated_study(path: Path) -> SimulatedStudy:
+    """Any file that `run` or `next` reads. There is no machine, so the model stands in for the plant."""
+    file, code = _checked(path), UserCode()
+    problem = _problem(file, code) if _beyond_linear(file) else _linear_problem(file)
+    disturbances = _disturbances(file.section("disturbance"), problem) if "disturbance" in file else None
+    if isinstance(problem, nc.LinearProblem):
+        entry: dict[str, Any] = {"disturbances": disturbances, "options": _igpc_options(file, problem.du)}
+    else:
+        dynamics = problem.model.system if isinstance(problem.model, OutputModel) else problem.model
+        entry = {"plant": nc.Simulator(dynamics, disturbances=disturbances)}
+    return SimulatedStudy({"problem": problem, **entry}, disturbances is not None, (*_sources(file), *code.files))

@@ -1,0 +1,1 @@
+"""Built-in systems, and comparisons and sweeps of the methods on them."""

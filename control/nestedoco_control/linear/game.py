@@ -1,0 +1,197 @@
+"""Linear control as a nested game: plans are the outer plays, and DAC matrices the inner ones."""
+
+from functools import partial
+from typing import NamedTuple
+
+import attrs
+import jax
+import jax.numpy as jnp
+
+from nestedoco.game.games import Ending, Episode, Game, Linearisation
+from nestedoco.learners.base import Feedback
+from nestedoco.numerics.curvature import Curvature, Dense, Quadratic
+from nestedoco.numerics.linalg import matmul, matvec
+from nestedoco.sets.base import ConvexSet
+from nestedoco.support.types import Array
+from nestedoco_control.linear.problem import LinearProblem
+from nestedoco_control.linear.riccati import PlanCurvature
+from nestedoco_control.modelling import dac
+from nestedoco_control.modelling.schedules import at
+
+_DENSE_PLAN = 400  # the most entries of a plan whose Hessian may be formed
+
+
+class _Counterfactual(NamedTuple):
+    """The state had one M been played all along: base + sensitivity @ M, with M flattened."""
+
+    base: Array
+    sensitivity: Array
+
+
+class _World(NamedTuple):
+    trial: Array
+    t: Array
+    x: Array
+    recent: Array  # the last disturbances, newest first
+    counterfactual: _Counterfactual | None  # carried along when the lookback is unlimited
+    states: Array
+    offsets: Array
+
+
+class Trajectory(NamedTuple):
+    states: Array
+    actions: Array
+
+
+@attrs.frozen(eq=False)
+class LinearGame(Game):
+    """The game of iGPC. A round's data is the disturbance w, which the learners see after they have acted.
+
+    Attributes:
+        problem: The system and its cost.
+        outer_set: Plans, (T, du).
+        inner_set: DAC matrices, (L, du, dx).
+        lookback: How many steps the inner loss replays, or None for the whole trial so far.
+    """
+
+    problem: LinearProblem
+    outer_set: ConvexSet
+    inner_set: ConvexSet
+    lookback: int | None
+
+    @property
+    def _memory(self) -> int:
+        return len(self.inner_set.center)
+
+    @property
+    def _dense(self) -> bool:
+        """Structured curvatures average exactly only if the system is the same in each trial. Dense ones always do."""
+        return self.problem.changes_by_trial and self.outer_set.size <= _DENSE_PLAN
+
+    def _at_rest(self, x: Array) -> _Counterfactual:
+        return _Counterfactual(x, jnp.zeros((self.problem.dx, self.inner_set.size)))
+
+    def begin(self, x: Array, number: Array) -> _World:
+        problem = self.problem
+        start = at(problem.x0, 0, number)
+        return _World(
+            trial=number,
+            t=jnp.zeros((), int),
+            x=start,
+            recent=jnp.zeros((self._memory + (self.lookback or 0), problem.dx)),
+            counterfactual=self._at_rest(start) if self.lookback is None else None,
+            states=jnp.zeros((problem.horizon, problem.dx)),
+            offsets=jnp.zeros((problem.horizon, problem.du)),
+        )
+
+    def _replay_step(
+        self, past: _Counterfactual, u: Array, z: Array, w: Array, t: Array, trial: Array
+    ) -> _Counterfactual:
+        A, B = self.problem.closed_loop(t, trial)
+        push = (B[:, None, :, None] * z[None, :, None, :]).reshape(past.sensitivity.shape)
+        return _Counterfactual(matvec(A, past.base) + matvec(B, u) + w, matmul(A, past.sensitivity) + push)
+
+    def _replay(self, world: _World, plan: Array, lookback: int) -> _Counterfactual:
+        first = jnp.maximum(world.t - lookback, 0)
+
+        def step(t: Array, past: _Counterfactual) -> _Counterfactual:
+            window = jax.lax.dynamic_slice_in_dim(world.recent, world.t - 1 - t, self._memory + 1)
+            return self._replay_step(past, plan[t], window[1:], window[0], t, world.trial)
+
+        start = self._at_rest(jnp.where(first == 0, at(self.problem.x0, 0, world.trial), 0.0))
+        return jax.lax.fori_loop(first, world.t, step, start)
+
+    def _inner_loss(
+        self, past: _Counterfactual, u: Array, M: Array, z: Array, t: Array, trial: Array
+    ) -> tuple[Array, Array]:
+        """The slope and the curvature in M of the cost of step t."""
+        state = past.base + matvec(past.sensitivity, M.ravel())
+        c = self.problem.expansion(state, u + dac.offset(M, z), t, trial)
+        jacobian = jnp.concatenate([past.sensitivity, dac.offset_jacobian(z, self.problem.du)])
+        second = jnp.block([[c.xx, c.ux.T], [c.ux, c.uu]])
+        slope = matvec(jacobian.T, jnp.concatenate([c.x, c.u]))
+        return slope, matmul(jacobian.T, matmul(second, jacobian))
+
+    def round(self, world: _World, x: Array, y: Array, data: Array, curved: bool) -> tuple[_World, Array, Feedback]:
+        plan, M, w = x, y, data
+        t, trial, z = world.t, world.trial, world.recent[: self._memory]
+        offset = dac.offset(M, z)
+        past = world.counterfactual or self._replay(world, plan, self.lookback or 0)
+        slope, curvature = self._inner_loss(past, plan[t], M, z, t, trial)
+        after = _World(
+            trial=trial,
+            t=t + 1,
+            x=self.problem.advance(world.x, plan[t] + offset, t, trial) + w,
+            recent=dac.remember(world.recent, w),
+            counterfactual=world.counterfactual and self._replay_step(past, plan[t], z, w, t, trial),
+            states=world.states.at[t].set(world.x),
+            offsets=world.offsets.at[t].set(offset),
+        )
+        cost = self.problem.stage_cost(world.x, plan[t] + offset, t, trial)
+        return after, cost, Feedback(slope, Quadratic(slope, Dense(curvature)) if curved else None)
+
+    def _adjoint(self, states: Array, choices: Array, episode: Episode) -> Array:
+        """The gradient of J in each step's choice v, along a trajectory."""
+        steps = jnp.arange(self.problem.horizon)
+        slopes = jax.vmap(jax.grad(self.problem.stage_cost, (0, 1)), (0, 0, 0, None))(
+            states, choices, steps, episode.number
+        )
+        in_x, in_v = (jnp.where(steps[:, None] < episode.length, slope, 0.0) / episode.length for slope in slopes)
+
+        def backward(costate: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            A, B = self.problem.closed_loop(step[0], episode.number)
+            return step[1] + matvec(A.T, costate), step[2] + matvec(B.T, costate)
+
+        return jax.lax.scan(backward, jnp.zeros(self.problem.dx), (steps, in_x, in_v), reverse=True)[1]
+
+    def end(self, world: _World, x: Array, y: Array, episode: Episode) -> Ending:
+        choices, steps = x + world.offsets, jnp.arange(self.problem.horizon)
+        gradient = self._adjoint(world.states, choices, episode)
+        in_M = jnp.einsum("tu,trx->rux", gradient, dac.windows(episode.data, self._memory))
+        actions = jax.vmap(self.problem.action, (0, 0, 0, None))(world.states, choices, steps, world.trial)
+        exact = Linearisation(jnp.sum(gradient * world.offsets), in_M.ravel())
+        return Ending(Feedback(gradient.ravel()), Trajectory(world.states, actions), exact)
+
+    def _rollout(self, plan: Array, M: Array, episode: Episode) -> tuple[Array, Array, Array]:
+        """The states, choices and steps of a trial under a fixed policy."""
+        choices = plan + jax.vmap(dac.offset, (None, 0))(M, dac.windows(episode.data, self._memory))
+        steps = jnp.arange(self.problem.horizon)
+
+        def forward(x: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            v, w, t = step
+            return self.problem.advance(x, v, t, episode.number) + w, x
+
+        start = at(self.problem.x0, 0, episode.number)
+        return jax.lax.scan(forward, start, (choices, episode.data, steps))[1], choices, steps
+
+    def episode_loss(self, x: Array, y: Array, episode: Episode) -> Array:
+        cost = partial(self.problem.stage_cost, trial=episode.number)
+        return episode.mean(jax.vmap(cost)(*self._rollout(x, y, episode)))
+
+    def _plan_curvature(self, x: Array, y: Array, episode: Episode) -> PlanCurvature:
+        def at_step(state: Array, choice: Array, t: Array) -> PlanCurvature:
+            c = self.problem.expansion(state, choice, t, episode.number)
+            share = (t < episode.length) / episode.length
+            return PlanCurvature(*self.problem.closed_loop(t, episode.number), share * c.xx, share * c.ux, share * c.uu)
+
+        return jax.vmap(at_step)(*self._rollout(x, y, episode))
+
+    def outer_curvature(self, x: Array, y: Array, episode: Episode) -> Curvature:
+        curvature = self._plan_curvature(x, y, episode)
+        if not self._dense:
+            return curvature
+        return Dense(curvature.times_columns(jnp.eye(x.size).reshape(*x.shape, -1)).reshape(x.size, -1))
+
+    def inner_curvature(self, x: Array, y: Array, episode: Episode) -> Dense:
+        # M acts only through its offsets, which the cost cannot tell from a change of plan.
+        windows = dac.windows(episode.data, self._memory)
+        offsets = jax.vmap(dac.offset_jacobian, (0, None))(windows, self.problem.du)
+        slopes = self._plan_curvature(x, y, episode).times_columns(offsets)
+        return Dense(jnp.einsum("trx,tun->ruxn", windows, slopes).reshape(y.size, -1))
+
+    def zero_outer_curvature(self) -> Curvature:
+        if self._dense:
+            return super().zero_outer_curvature()
+        dx, du = self.problem.dx, self.problem.du
+        shapes = (dx, dx), (dx, du), (dx, dx), (du, dx), (du, du)
+        return PlanCurvature(*(jnp.zeros((self.problem.horizon, *shape)) for shape in shapes))

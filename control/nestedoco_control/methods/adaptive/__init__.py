@@ -1,0 +1,1 @@
+"""The default method, which learns the model from the trials."""

@@ -1,0 +1,1 @@
+"""The default method for linear plants that show only their outputs."""

@@ -1,0 +1,19 @@
+"""Methods by name."""
+
+from typing import Any
+
+from nestedoco.support.checks import InputError
+from nestedoco_control.methods.adaptive.method import Adaptive
+from nestedoco_control.methods.ilc import IGPC, ILC
+from nestedoco_control.methods.ilqg import ILQG
+from nestedoco_control.trials.method import Method
+
+METHODS: dict[str, type[Method]] = {"ilqg": ILQG, "ilc": ILC, "igpc": IGPC, "adaptive": Adaptive}
+
+
+def as_method(method: Any) -> Method:
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str) or method.lower() not in METHODS:
+        raise InputError(f"method must be one of {', '.join(METHODS)}, or an object such as ILC(), not {method!r:.80}")
+    return METHODS[method.lower()]()

@@ -1,0 +1,129 @@
+"""Stage costs."""
+
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nestedoco.numerics import linalg
+from nestedoco.numerics.tracing import NEEDS_CONCRETE_VALUES, Node
+from nestedoco.support.checks import InputError, real_array
+from nestedoco.support.types import Array
+from nestedoco_control.modelling.schedules import as_schedule, at, check_extent
+from nestedoco_control.modelling.sizes import check_dimension
+
+
+def _as_weight(value: Any, name: str) -> np.ndarray:
+    array = real_array(value, name)
+    if array.ndim == 1 and array.size > 1:
+        raise InputError(f"{name} must be a square matrix, not a vector; for a diagonal one, write out its rows")
+    check_dimension(array.shape[-1] if array.ndim else 1, f"columns in {name}")
+    weight = as_schedule(array, name, (array.shape[-1] if array.ndim else 1,) * 2)
+    weight = (weight + weight.swapaxes(-1, -2)) / 2
+    # Scaling to a unit diagonal makes the test the same in any units.
+    scale = np.sqrt(np.abs(np.diagonal(weight, axis1=-2, axis2=-1)))
+    scale[scale == 0] = 1e-8 * scale.max() or 1.0
+    if np.linalg.eigvalsh(weight / scale[..., None] / scale[..., None, :]).min() < -1e-6:
+        raise InputError(
+            f"{name} is not positive semidefinite: it has the eigenvalue {np.linalg.eigvalsh(weight).min():.3g}, "
+            "so the cost is not convex. Use weights of at least 0, or a product CᵀC"
+        )
+    return weight
+
+
+@attrs.frozen(eq=False, init=False)
+class QuadraticCost(Node):
+    """The stage cost (x − x_ref)ᵀ Q (x − x_ref) + (u − u_ref)ᵀ R (u − u_ref).
+
+    Each argument may have a leading axis for the step, or two for the trial and the step.
+
+    Args:
+        Q: Positive semidefinite, (dx, dx).
+        R: Positive semidefinite, (du, du).
+        x_ref: (dx,). Zero by default.
+        u_ref: (du,). Zero by default.
+    """
+
+    Q: Array
+    R: Array
+    x_ref: Array
+    u_ref: Array
+
+    def __init__(self, Q: Any, R: Any, x_ref: Any = None, u_ref: Any = None) -> None:
+        Q, R = _as_weight(Q, "Q"), _as_weight(R, "R")
+        dx, du = Q.shape[-1], R.shape[-1]
+        x_ref = as_schedule(np.zeros(dx) if x_ref is None else x_ref, "x_ref", (dx,))
+        u_ref = as_schedule(np.zeros(du) if u_ref is None else u_ref, "u_ref", (du,))
+        self.__attrs_init__(Q, R, x_ref, u_ref)
+
+    def __call__(self, x: Array, u: Array, t: Array = 0, trial: Array = 0) -> Array:
+        Q, R, x_ref, u_ref = (at(jnp.asarray(s), t, trial) for s in (self.Q, self.R, self.x_ref, self.u_ref))
+        error, effort = x - x_ref, u - u_ref
+        return jnp.sum(error * linalg.matvec(Q, error)) + jnp.sum(effort * linalg.matvec(R, effort))
+
+
+def takes(function: Callable[..., Any], arguments: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(arguments))
+    except TypeError:
+        return False
+    return True
+
+
+def varies_by_trial(cost: Any) -> bool:
+    if isinstance(cost, QuadraticCost):
+        return any(len(schedule) > 1 for schedule in (cost.Q, cost.R, cost.x_ref, cost.u_ref))
+    return not takes(cost, 3)
+
+
+def stage_cost(cost: Callable[..., Array], x: Array, u: Array, t: Array, trial: Array = 0) -> Array:
+    """Evaluate c(x, u, t), or c(x, u, t, trial) for a cost that needs the trial's number."""
+    by_trial = isinstance(cost, QuadraticCost) or not takes(cost, 3)
+    return jnp.asarray(cost(x, u, t, trial) if by_trial else cost(x, u, t), float).reshape(())
+
+
+def _needs_numbers(error: BaseException) -> bool:
+    """Whether a function failed for want of real arrays. NumPy and pandas wrap JAX's error in their own."""
+    if isinstance(error, NEEDS_CONCRETE_VALUES) or re.search("Tracer|immutable|non-integer key", str(error)):
+        return True
+    return error.__cause__ is not None and _needs_numbers(error.__cause__)
+
+
+def traced_shape(function: Callable[..., Array], name: str, *arguments: Array) -> tuple[int, ...]:
+    """The shape of a user's function's value, or an error that says why JAX cannot trace it."""
+    try:
+        with jax.enable_x64(True):
+            return jax.eval_shape(lambda *a: jnp.asarray(function(*a)), *arguments).shape
+    except Exception as error:
+        if _needs_numbers(error):
+            raise InputError(
+                f"JAX cannot trace {name}: use jax.numpy in place of numpy and math, jnp.where in place of if, "
+                "x.at[i].set(v) in place of x[i] = v, and jnp.asarray(table)[t] to index a table by the step"
+            ) from error
+        if not isinstance(error, TypeError | ValueError | IndexError):
+            raise
+        sizes = f"a state of size {len(arguments[0])}" + "".join(
+            f" and an action of size {len(u)}" for u in arguments[1:2]
+        )
+        raise InputError(f"{name} fails on {sizes}: {error}") from error
+
+
+def check_cost(cost: Any, dx: int, du: int, horizon: int, trials: int | None = None) -> None:
+    """Raise `InputError` unless `cost` is a stage cost of these sizes."""
+    if isinstance(cost, QuadraticCost):
+        for name, size, noun in (("Q", dx, "states"), ("R", du, "actions")):
+            if (given := getattr(cost, name).shape[-1]) != size:
+                raise InputError(f"{name} is {given} × {given}, but the number of {noun} is {size}")
+        for name in ("Q", "R", "x_ref", "u_ref"):
+            check_extent(getattr(cost, name), name, trials, horizon)
+        return
+    if not callable(cost) or not (takes(cost, 3) or takes(cost, 4)):
+        raise InputError(f"the cost must be a function c(x, u, t) or a QuadraticCost, not {cost!r:.80}")
+    arguments = [np.zeros(dx), np.zeros(du), np.int64(0)] + ([] if takes(cost, 3) else [np.int64(0)])
+    if np.prod(shape := traced_shape(cost, "the cost", *arguments)) != 1:
+        raise InputError(f"the cost must be a scalar, but has shape {shape}: sum its terms")

@@ -1,0 +1,171 @@
+"""Linear models, from matrices or from python-control's and SciPy's systems."""
+
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import scipy.linalg
+
+from nestedoco.numerics.linalg import matvec
+from nestedoco.numerics.tracing import Node
+from nestedoco.support.checks import InputError, number, real_array, same_vector, vector_of
+from nestedoco.support.types import Array
+from nestedoco_control.modelling.sizes import check_dimension
+
+
+def _as_matrix(value: Any, name: str, states: int, axis: int) -> np.ndarray:
+    """A matrix with one entry per state along `axis`. A vector is one column of B, or one row of C."""
+    matrix = real_array(value, name)
+    if matrix.size and ((matrix.ndim < 2 and states == 1) or same_vector(matrix.shape, (states,))):
+        matrix = matrix.reshape((states, -1) if axis == 0 else (-1, states))
+    if matrix.ndim != 2 or matrix.shape[axis] != states or not matrix.size:
+        part = "column" if axis else "row"
+        raise InputError(f"{name} has shape {matrix.shape}, but needs a {part} for each of the {states} states")
+    return matrix
+
+
+@attrs.frozen(eq=False, init=False)
+class LinearModel(Node):
+    """The discrete-time system x' = A x + B u, y = C x + D u. It is also the function f(x, u, t) → x'.
+
+    Args:
+        A: (dx, dx).
+        B: (dx, du).
+        C: (dy, dx). By default the outputs are the states.
+        D: (dy, du). Zero by default.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+
+    def __init__(self, A: Any, B: Any, C: Any = None, D: Any = None) -> None:
+        A = np.atleast_2d(real_array(A, "A"))
+        if not A.size or A.shape != (len(A), len(A)):
+            raise InputError(f"A must be square, but has shape {A.shape}")
+        check_dimension(len(A), "states")
+        B, C = _as_matrix(B, "B", len(A), 0), np.eye(len(A)) if C is None else _as_matrix(C, "C", len(A), 1)
+        shape, D = (len(C), B.shape[1]), real_array(0 if D is None else D, "D")
+        if D.any() and D.shape != shape and not (D.ndim < 2 and D.size == max(shape) and min(shape) == 1):
+            raise InputError(f"D has shape {D.shape}, but needs {shape}")
+        self.__attrs_init__(A, B, C, D.reshape(shape) if D.any() else np.zeros(shape))
+
+    @classmethod
+    def of(cls, system: Any, dt: float | None = None) -> "LinearModel":
+        """Convert a state-space model or a transfer function of python-control or SciPy.
+
+        Args:
+            system: The model. A state-space one keeps its coordinates.
+            dt: The sample time. A continuous-time system needs it, and is sampled with a zero-order hold.
+        """
+        dt = None if dt is None else float(number(dt, "dt", positive=True))
+        if isinstance(system, LinearModel):
+            return system
+        model, period = _from_library(system)
+        if period is None:
+            raise InputError(
+                "the system has dt=None, which says neither continuous nor discrete time. "
+                "Build it with dt=0 for continuous time, or with its sample time"
+            )
+        if period == 0:
+            if dt is None:
+                raise InputError("the system is in continuous time: sample it with LinearModel.of(system, dt)")
+            return sampled(model, dt)
+        if period is not True and dt is not None and not np.isclose(period, dt, rtol=1e-6, atol=0):
+            raise InputError(f"the system is already sampled, every {period:g}, but dt is {dt:g}")
+        return model
+
+    def __call__(self, x: Array, u: Array, t: Array = 0) -> Array:
+        return matvec(self.A, x) + matvec(self.B, u)
+
+
+def sampled(model: LinearModel, dt: float) -> LinearModel:
+    """Read the matrices as ẋ = A x + B u, and hold each action for dt."""
+    dx, du = model.B.shape
+    with np.errstate(all="ignore"):
+        both = scipy.linalg.expm(dt * np.block([[model.A, model.B], [np.zeros((du, dx + du))]]))
+    if not np.isfinite(both).all():
+        raise InputError(f"the system overflows within one step of dt = {dt:g}: check the units of time")
+    return LinearModel(both[:dx, :dx], both[:dx, dx:], model.C, model.D)
+
+
+def _realise_one(numerator: Any, denominator: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    top = np.trim_zeros(vector_of(numerator, "the numerator"), "f")
+    bottom = np.trim_zeros(vector_of(denominator, "the denominator"), "f")
+    if not bottom.size:
+        raise InputError("the denominator is zero")
+    check_dimension(bottom.size - 1, "poles")
+    if top.size > bottom.size:
+        raise InputError("the numerator has a higher degree than the denominator, so the system is not causal")
+    top, bottom, order = np.pad(top, (bottom.size - top.size, 0)) / bottom[0], bottom / bottom[0], bottom.size - 1
+    if not order or not top.any():
+        return np.zeros((0, 0)), np.zeros(0), np.zeros(0), top[0]
+    # The coefficients of a fast system span many decades, and so would the states of the plain companion form.
+    speed = np.max(np.abs(bottom[1:]) ** (1 / np.arange(1, order + 1)))
+    scale = np.exp2(np.round(np.log2(speed or 1.0)) * np.arange(order))
+    A = np.vstack([-bottom[1:], np.eye(order - 1, order)]) * scale[:, None] / scale
+    A, (balance, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    B, C = np.eye(order)[0] / balance, (top[1:] - top[0] * bottom[1:]) / scale * balance
+    return A, B, C, top[0]
+
+
+def realise(numerators: Sequence[Sequence[Any]], denominators: Sequence[Sequence[Any]]) -> LinearModel:
+    """A state-space form of transfer functions, given by output and action, with the highest powers first."""
+    parts = [
+        [_realise_one(*pair) for pair in zip(*row, strict=True)] for row in zip(numerators, denominators, strict=True)
+    ]
+    A = scipy.linalg.block_diag(*(part[0] for row in parts for part in row))
+    if not A.size:
+        raise InputError("the transfer function has no dynamics: it is a constant")
+    B = np.vstack([scipy.linalg.block_diag(*(part[1][:, None] for part in row)) for row in parts])
+    C = scipy.linalg.block_diag(*(np.concatenate([part[2] for part in row])[None] for row in parts))
+    return LinearModel(A, B, C, [[part[3] for part in row] for row in parts])
+
+
+def _is_from(library: str, value: Any, *classes: str) -> bool:
+    """Whoever holds such an object has imported its library, so we never need to."""
+    module = sys.modules.get(library)
+    return any(isinstance(value, getattr(module, name, ())) for name in classes)
+
+
+def is_system(value: Any) -> bool:
+    """Whether `LinearModel.of` is the way to read it. python-control's systems are callable, but as G(s)."""
+    return (
+        isinstance(value, LinearModel)
+        or _is_from("control", value, "InputOutputSystem")
+        or _is_from("scipy.signal", value, "lti", "dlti")
+    )
+
+
+def _from_library(system: Any) -> tuple[LinearModel, Any]:
+    """The matrices, and the time base as python-control writes it."""
+    if _is_from("control", system, "StateSpace"):
+        return LinearModel(system.A, system.B, system.C, system.D), system.dt
+    if _is_from("control", system, "TransferFunction"):
+        return realise(system.num, system.den), system.dt
+    if not _is_from("scipy.signal", system, "lti", "dlti"):
+        raise InputError(
+            "a linear model must be a LinearModel, or a state-space model or a transfer function of python-control "
+            f"or SciPy, not a {type(system).__name__}"
+        )
+    period = system.dt if _is_from("scipy.signal", system, "dlti") else 0  # here None means continuous time
+    if hasattr(system, "A"):
+        return LinearModel(system.A, system.B, system.C, system.D), period
+    if hasattr(system, "num"):
+        rows, bottom = np.atleast_2d(system.num), system.den
+    else:
+        rows, bottom = np.atleast_2d(system.gain * np.poly(system.zeros)), np.poly(system.poles)
+    return realise([[row] for row in rows], [[bottom]] * len(rows)), period
+
+
+def as_dynamics(model: Any) -> Any:
+    """A linear system as the function f(x, u, t) of its own states. Anything else is left as it is."""
+    if not is_system(model):
+        return model
+    converted = LinearModel.of(model)
+    if not hasattr(model, "A"):
+        raise InputError("a transfer function has outputs, but no states to measure: use it with output_problem")
+    return converted

@@ -1,0 +1,69 @@
+"""Feedback policies, and their rollouts on a model."""
+
+from typing import NamedTuple
+
+import attrs
+import jax
+import jax.numpy as jnp
+
+from nestedoco.numerics.linalg import matvec
+from nestedoco.numerics.tracing import Node, compiled
+from nestedoco.support.types import Array
+from nestedoco_control.modelling.problem import Problem
+
+
+@attrs.frozen(eq=False)
+class Policy(Node):
+    """The feedback law u_t = actions[t] − gains[t] (x − states[t]), to be clipped to the problem's limits.
+
+    Attributes:
+        states: (T, dx).
+        actions: (T, du).
+        gains: (T, du, dx).
+    """
+
+    states: Array
+    actions: Array
+    gains: Array
+
+    def __call__(self, x: Array, t: Array) -> Array:
+        return self.actions[t] - matvec(self.gains[t], x - self.states[t])
+
+
+class Trajectory(NamedTuple):
+    states: Array  # (T + 1, dx)
+    actions: Array  # (T, du)
+    cost: Array  # J
+
+
+def open_loop(problem: Problem, actions: Array) -> Policy:
+    T, dx, du = problem.horizon, problem.dx, problem.du
+    return Policy(jnp.zeros((T, dx)), jnp.asarray(actions), jnp.zeros((T, du, dx)))
+
+
+@compiled
+def mean_cost(problem: Problem, states: Array, actions: Array) -> Array:
+    """J, or infinity if anything is not finite."""
+    stages = jax.vmap(problem.stage_cost)(states[:-1], actions, jnp.arange(problem.horizon))
+    total = (jnp.sum(stages) + problem.final_cost(states[-1])) / problem.horizon
+    return jnp.where(jnp.isfinite(total) & jnp.isfinite(states).all() & jnp.isfinite(actions).all(), total, jnp.inf)
+
+
+@compiled
+def model_errors(problem: Problem, states: Array, actions: Array) -> Array:
+    """Each next state, less the model's, (T, dx)."""
+    return states[1:] - jax.vmap(problem.advance)(states[:-1], actions, jnp.arange(problem.horizon))
+
+
+@compiled
+def rollout(problem: Problem, policy: Policy) -> Trajectory:
+    """Follow a policy on the problem's model."""
+
+    def step(x: Array, inputs: tuple[Policy, Array]) -> tuple[Array, tuple[Array, Array]]:
+        now, t = inputs
+        u = problem.clip(now.actions - matvec(now.gains, x - now.states))
+        return problem.advance(x, u, t), (x, u)
+
+    last, (states, actions) = jax.lax.scan(step, jnp.asarray(problem.x0), (policy, jnp.arange(problem.horizon)))
+    states = jnp.concatenate([states, last[None]])
+    return Trajectory(states, actions, mean_cost(problem, states, actions))

@@ -1,0 +1,132 @@
+"""What a controller can be run against."""
+
+from typing import Any, Protocol
+
+import attrs
+import numpy as np
+
+from nestedoco.support.checks import InputError, count, real_array
+from nestedoco_control.modelling.costs import takes
+from nestedoco_control.modelling.linear_model import as_dynamics, is_system
+from nestedoco_control.modelling.outputs import hidden_size, measured_size, on_system
+from nestedoco_control.modelling.problem import Problem, check_dynamics
+from nestedoco_control.modelling.schedules import as_trial_rows
+from nestedoco_control.plants.gymnasium import Environment
+
+
+class Machine(Protocol):
+    """A plant that keeps its own state."""
+
+    def reset(self) -> Any:
+        """Go back to the start, and return the measurement; or None for the problem's own start."""
+
+    def step(self, action: np.ndarray) -> Any:
+        """Apply an action, and return the measurement; or None to end the trial early."""
+
+
+def _as_deviation(value: Any, name: str) -> np.ndarray:
+    if ((deviation := real_array(value, name)) < 0).any():
+        raise InputError(f"{name} is a standard deviation, so it cannot be negative")
+    return deviation.squeeze()
+
+
+def _as_process_noise(value: Any) -> np.ndarray:
+    return _as_deviation(value, "process_noise")
+
+
+def _as_sensor_noise(value: Any) -> np.ndarray:
+    return _as_deviation(value, "sensor_noise")
+
+
+def _as_disturbances(value: Any) -> np.ndarray | None:
+    return None if value is None else real_array(value, "disturbances")
+
+
+@attrs.frozen(eq=False)
+class Simulator:
+    """A plant in `jax.numpy`, whose whole trials are compiled. The learners still see only its measurements.
+
+    For an `output_problem`, the plant is a linear model of any order, and disturbances and noise go to its outputs.
+
+    Args:
+        dynamics: A pure function g(x, u, t) → the next state; or a linear model.
+        disturbances: Added to the next state, (trials, T, dx).
+        process_noise: The deviation of Gaussian noise added to the next state; a number or (dx,).
+        sensor_noise: Likewise for each measurement. Costs are those of the measured states.
+        seed: The noise of a trial depends on this and on the trial's number alone.
+    """
+
+    dynamics: Any
+    disturbances: Any = attrs.field(default=None, converter=_as_disturbances, kw_only=True)
+    process_noise: Any = attrs.field(default=0.0, converter=_as_process_noise, kw_only=True)
+    sensor_noise: Any = attrs.field(default=0.0, converter=_as_sensor_noise, kw_only=True)
+    seed: int = attrs.field(default=0, kw_only=True)
+
+    def real(self, problem: Problem) -> Problem:
+        """The problem with this plant in its model's place."""
+        if hidden_size(problem):
+            return on_system(problem, self.dynamics)
+        return problem.replace(model=as_dynamics(self.dynamics))
+
+    def check(self, problem: Problem, trials: int) -> None:
+        real, size = self.real(problem), measured_size(problem)
+        check_dynamics(real.model, "the plant", real.dx, real.du)
+        for name in "process_noise", "sensor_noise":
+            if (shape := getattr(self, name).shape) not in ((), (size,)):
+                raise InputError(f"{name} has shape {shape}, but needs one number or ({size},)")
+        if self.disturbances is not None:
+            shape = as_trial_rows(self.disturbances, "disturbances", problem.horizon, size).shape
+            if shape[0] < trials:
+                raise InputError(f"disturbances has shape {shape}, but needs {(trials, problem.horizon, size)}")
+
+    def draw(self, problem: Problem, trial: int) -> tuple[np.ndarray, np.ndarray]:
+        """What is added to each next state, and to each of the T + 1 measurements."""
+        rng, size = np.random.default_rng([count(self.seed, "seed", least=0), trial]), measured_size(problem)
+        pushes = self.process_noise * rng.normal(size=(problem.horizon, size))
+        if self.disturbances is not None:
+            pushes += self.disturbances[trial].reshape(pushes.shape)
+        return pushes, self.sensor_noise * rng.normal(size=(problem.horizon + 1, size))
+
+
+class _Stepped:
+    """A function g(x, u, t) as a machine. It is never traced: it may draw noise, count calls or move a motor."""
+
+    def __init__(self, dynamics: Any, start: np.ndarray) -> None:
+        self._dynamics, self._start = dynamics, start
+
+    def reset(self) -> np.ndarray:
+        self._state, self._t = np.array(self._start), 0
+        return self._state
+
+    def step(self, action: np.ndarray) -> Any:
+        after = self._dynamics(self._state.copy(), action, self._t)
+        if after is None:
+            raise InputError("the plant returned None, not its next state")
+        try:
+            state = np.ravel(np.array(after, float))
+        except (TypeError, ValueError):
+            raise InputError(f"the plant returned {after!r:.80}, which is not a state") from None
+        self._state, self._t = state, self._t + 1
+        return self._state
+
+
+def as_plant(plant: Any, problem: Problem, trials: int) -> Simulator | Machine:
+    """Any kind of plant as one of the two that a controller runs, checked for this many trials."""
+    if is_system(plant):
+        plant = Simulator(plant)
+    elif hasattr(plant, "action_space") and hasattr(plant, "unwrapped"):
+        plant = Environment(plant)
+    if isinstance(plant, Simulator):
+        plant.check(problem, trials)
+        return plant
+    if isinstance(plant, Environment):
+        plant.check(problem)
+    if hasattr(plant, "reset") and hasattr(plant, "step"):
+        return plant
+    if hidden_size(problem):
+        raise InputError(
+            f"a plant that shows only outputs must be a linear model, or have reset() and step(u), not {plant!r:.80}"
+        )
+    if callable(plant) and takes(plant, 3):
+        return _Stepped(plant, problem.x0)
+    raise InputError(f"the plant must be a function g(x, u, t), or have reset() and step(u), not {plant!r:.80}")

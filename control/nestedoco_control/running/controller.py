@@ -1,0 +1,300 @@
+"""A learning controller that is stepped from outside: the nested loop, with a machine as its adversary."""
+
+import json
+from typing import Any
+
+import jax
+import numpy as np
+
+from nestedoco.game import steps
+from nestedoco.game.games import Episode
+from nestedoco.game.levels import Level, levels
+from nestedoco.game.steps import Position
+from nestedoco.learners.follow_the_leader import FollowTheLeader
+from nestedoco.numerics.packing import PackedStep
+from nestedoco.numerics.points import flatten, unflatten
+from nestedoco.numerics.tracing import float64, to_numpy
+from nestedoco.support.archive import FilePath, load_archive, save_archive
+from nestedoco.support.checks import InputError, real_array, vector_of
+from nestedoco.support.types import Array, Tree
+from nestedoco_control.methods.registry import as_method
+from nestedoco_control.modelling.outputs import hidden_size, measured_size, states_of
+from nestedoco_control.modelling.problem import Problem
+from nestedoco_control.planning.trajectory import mean_cost
+from nestedoco_control.plants.plants import Machine, Simulator, as_plant
+from nestedoco_control.running import state_file
+from nestedoco_control.trials.game import Course, Trial, TrialGame
+from nestedoco_control.trials.method import Method, Planner, blank_trial
+from nestedoco_control.trials.steps import respond, simulate
+
+_GPC = FollowTheLeader(carry_over=0.7)
+
+
+def _respond_packed(
+    constants: tuple[TrialGame, Level, Array], position: Position, given: Array
+) -> tuple[Position, Array]:
+    du = constants[0].problem.du
+    return respond(*constants, position, given[1 : 1 + du], given[1 + du :], given[0] > 0)
+
+
+def _is_finite(tree: Tree) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+
+
+def _is_measurement(value: Any) -> bool:
+    try:
+        return value is not None and bool(np.isfinite(np.asarray(value, float)).all())
+    except (TypeError, ValueError):
+        raise InputError(f"the plant returned {value!r:.80}, which is not a state") from None
+
+
+def _as_rows(value: Any, name: str, size: int) -> np.ndarray:
+    rows = real_array(value, name)
+    rows = rows[:, None] if rows.ndim == 1 and size == 1 else rows
+    if rows.shape[1:] != (size,) or not len(rows):
+        raise InputError(f"{name} has shape {rows.shape}, but needs a row of {size} for each step")
+    return rows
+
+
+class Controller:
+    """A learning method for a machine that you drive yourself.
+
+    For each trial, call `begin_trial`, then `act` with each measurement, then `end_trial`. All planning and
+    compiling happens in `begin_trial` and `end_trial`. A measurement is the state, or the outputs y of an
+    `output_problem`.
+
+    Args:
+        problem: The task and its model.
+        method: "adaptive", "igpc", "ilc" or "ilqg"; or a method object, for its options.
+
+    Attributes:
+        problem: As given.
+        method: As a method object.
+        costs: Each finished trial's J. It is infinite for a trial that ended early.
+        last_trial: The `states` and `actions` of the last one, of which the first `steps` transitions are real.
+        notes: A dictionary of your own, saved with the state. It may hold whatever JSON can.
+    """
+
+    @float64
+    def __init__(self, problem: Problem, method: str | Method = "adaptive") -> None:
+        if not isinstance(problem, Problem):
+            raise InputError(f"the problem must be a Problem, not {problem!r:.80}")
+        self.problem, self.method = problem, as_method(method)
+        self._game, outer, start = self.method.seat(problem)
+        self._outer, self._inner = levels(self._game, outer, _GPC, start, None, None, problem.horizon)
+        self._outer_state, self._inner_state = to_numpy((steps.init(self._outer), steps.init(self._inner)))
+        self.costs: tuple[float, ...] = ()
+        self.last_trial: Trial | None = None
+        self.notes: dict[str, Any] = {}
+        self._shape = (measured_size(problem),)
+        self._step: PackedStep | None = None
+        self._measured: list[np.ndarray] | None = None
+        self._actions: list[np.ndarray] = []
+
+    @property
+    def _play(self) -> Tree:
+        return unflatten(self._outer_state.point.copy(), self._game.outer_set.center)
+
+    @property
+    def policy(self) -> Tree:
+        """The base policy of the next trial, without GPC's offsets: a `Policy`, or a `PolicySearch`'s parameters."""
+        return play.policy if isinstance(play := self._play, Course) else play
+
+    @property
+    def converged(self) -> bool:
+        """Whether the method sees nothing more to gain from further trials."""
+        planner = self._outer.learner
+        return isinstance(planner, Planner) and planner.has_converged(self._outer_state.memory)
+
+    @property
+    def estimates(self) -> dict[str, np.ndarray]:
+        """The fitted `PhysicalParameters`, by name. Other methods have none."""
+        planner = self._outer.learner
+        return planner.estimates(self._outer_state.memory) if isinstance(planner, Planner) else {}
+
+    def _first_position(self) -> Position:
+        return steps.begin_episode(self._game, self._outer_state.point, self._inner_state, np.int64(len(self.costs)))
+
+    def _require_between_trials(self) -> None:
+        if self._measured is not None:
+            raise InputError("a trial is under way: call end_trial first")
+
+    @float64
+    def begin_trial(self) -> None:
+        """Get ready for the first measurement. The start state may differ from the problem's."""
+        self._require_between_trials()
+        constants, position = (self._game, self._inner, self._outer_state.point), self._first_position()
+        if self._step is None:
+            sizes = 1 + self.problem.du + self._shape[0], self.problem.du
+            self._step = PackedStep(_respond_packed, constants, position, *sizes)
+            for _ in range(2):  # the first call is slow, and so is the first that takes the step's own result
+                self._step(np.zeros(sizes[0]))
+        self._step.load(constants, position)
+        self._measured, self._actions = [], []
+
+    def _take_in(self, measured: Any) -> np.ndarray:
+        assert self._measured is not None and self._step is not None
+        plain = type(measured) is np.ndarray and measured.shape == self._shape and measured.dtype.kind == "f"
+        if not (plain and np.isfinite(measured).all()):
+            measured = vector_of(measured, "the measurement", self._shape[0])
+        first = not self._measured
+        last = self.problem.u_init[0] if first else self._actions[-1]
+        given = np.concatenate([[first], last, measured], dtype=float)
+        with jax.enable_x64(True):
+            action = self._step(given)
+        self._measured.append(given[-len(measured) :])
+        return action
+
+    def act(self, state: Any) -> np.ndarray:
+        """The action for a measurement, within the limits. A refused measurement changes nothing."""
+        if self._measured is None:
+            raise InputError("no trial is under way: call begin_trial first")
+        if len(self._actions) == self.problem.horizon:
+            raise InputError(f"the trial's {self.problem.horizon} steps are over: call end_trial")
+        self._actions.append(self._take_in(state))
+        return self._actions[-1].copy()
+
+    @float64
+    def end_trial(self, state: Any = None, *, failed: bool = False) -> float:
+        """Learn from the trial, plan the next, and return this one's J.
+
+        A trial may end early. It then counts as failed, at an infinite cost, and its steps are still learned from.
+
+        Args:
+            state: The measurement after the last action, if there is one. A terminal cost needs it.
+            failed: Count the trial as failed, even if it ran to its end.
+        """
+        if self._measured is None or self._step is None:
+            raise InputError("no trial is under way: call begin_trial first")
+        if not self._actions:  # nothing ran, so there is nothing to count
+            self._measured = None
+            return np.inf
+        if state is not None and len(self._measured) == len(self._actions):
+            self._take_in(state)
+        cost = self._learn(self._step.state, np.array(self._measured), np.array(self._actions), failed)
+        self._measured = None
+        return cost
+
+    @float64
+    def learn_from(self, measurements: Any, actions: Any, *, failed: bool = False) -> float:
+        """Learn from a trial that a machine ran by itself, plan the next, and return this one's J.
+
+        The actions are taken as they are, whatever `policy` asked for. Fewer than T mean that it ended early.
+
+        Args:
+            measurements: One before each action, and perhaps one after the last.
+            actions: As applied, (steps, du).
+            failed: Count the trial as failed, even if it ran to its end.
+        """
+        self._require_between_trials()
+        measured = _as_rows(measurements, "measurements", self._shape[0])
+        applied = _as_rows(actions, "actions", self.problem.du)
+        if len(applied) > self.problem.horizon:
+            raise InputError(f"there are {len(applied)} actions, but the horizon is {self.problem.horizon}")
+        if len(measured) - len(applied) not in (0, 1):
+            raise InputError(
+                f"{len(applied)} actions need {len(applied)} or {len(applied) + 1} measurements, not {len(measured)}"
+            )
+        return self._learn(self._first_position(), measured, applied, failed)
+
+    @float64
+    def run_trial(self, plant: Any) -> float:
+        """Run one whole trial on any plant that `learn` takes, and return its J."""
+        self._require_between_trials()
+        plant = as_plant(plant, self.problem, len(self.costs) + 1)
+        return self._simulate(plant) if isinstance(plant, Simulator) else self._drive(plant)
+
+    def _simulate(self, plant: Simulator) -> float:
+        """A whole trial, as one compiled program."""
+        start, noise = (self._outer_state.point, self._first_position()), plant.draw(self.problem, len(self.costs))
+        position, measured, actions = to_numpy(
+            simulate(self._game, self._inner, *start, plant.real(self.problem), *noise)
+        )
+        finite = int(np.cumprod(np.isfinite(measured).all(axis=1)).sum())
+        return self._learn(position, measured[:finite], actions[:finite], finite < len(measured))
+
+    def _drive(self, machine: Machine) -> float:
+        self.begin_trial()
+        try:
+            measured = machine.reset()
+            measured = self.problem.x0[hidden_size(self.problem) :] if measured is None else measured
+            for _ in range(self.problem.horizon):
+                if not _is_measurement(measured := machine.step(self.act(measured))):
+                    return self.end_trial(failed=True)
+            return self.end_trial(measured)
+        finally:  # a trial that an exception cut short is dropped, and the controller stays fit to save or go on
+            self._measured = None
+
+    def _as_trial(self, measured: np.ndarray, actions: np.ndarray, failed: bool) -> Trial:
+        T, real = self.problem.horizon, len(measured) - 1
+        whole, rows = len(actions) == T and not failed, np.minimum(np.arange(T + 1), real)
+        states, actions = measured[rows], actions[np.minimum(np.arange(T), len(actions) - 1)]
+        if hidden_size(self.problem):
+            states = np.array(states_of(self.problem, states, actions))[rows]
+        if whole and real < T:
+            if self.problem.terminal_cost is not None:
+                raise InputError("the problem has a terminal cost, so the measurement after the last action is needed")
+            states[-1] = 2 * states[-2] - states[max(T - 2, 0)]  # it costs nothing, so any guess will do
+        cost = np.float64(mean_cost(self.problem, states, actions) if whole else np.inf)
+        return Trial(states, actions, np.int64(real), cost)
+
+    def _learn(self, position: Position, measured: np.ndarray, actions: np.ndarray, failed: bool) -> float:
+        with np.errstate(all="ignore"):  # a wild trial may overflow; what is not finite is not kept
+            trial = self._as_trial(measured, actions, failed)
+            episode = Episode(np.int64(len(self.costs)), trial, np.int64(max(trial.steps, 1)))
+            outer, inner, _ = to_numpy(
+                steps.end_episode(self._game, self._outer, self._inner, self._outer_state, position, episode)
+            )
+        # GPC's weights may be what spoiled a trial, so after a failure they start afresh.
+        planner = self._outer.learner
+        sound = np.isfinite(trial.cost) and (not isinstance(planner, Planner) or planner.was_sound(outer.memory))
+        self._inner_state = inner if sound and _is_finite(inner) else to_numpy(steps.init(self._inner))
+        if np.isfinite(outer.point).all():
+            self._outer_state = outer
+        self.costs, self.last_trial = (*self.costs, float(trial.cost)), trial
+        return self.costs[-1]
+
+    def _learned(self) -> dict[str, Tree]:
+        trial = self.last_trial or blank_trial(self.problem)
+        return {"play": self._play, "memory": self._outer_state.memory, "gpc": self._inner_state, "last_trial": trial}
+
+    @float64
+    def save(self, path: FilePath) -> None:
+        """Between trials, write all that was learned: atomically, in a versioned file without pickle."""
+        self._require_between_trials()
+        try:
+            json.dumps(self.notes)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the notes cannot be saved: {error}") from None
+        sizes, arrays = state_file.describe_problem(self.problem)
+        for name, tree in self._learned().items():
+            arrays |= state_file.named_arrays(tree, name)
+        header = {"sizes": sizes, "method": state_file.describe(self.method), "notes": self.notes}
+        save_archive(path, state_file.KIND, header, {"costs": np.array(self.costs, float), **arrays})
+
+    @classmethod
+    @float64
+    def load(cls, path: FilePath, problem: Problem, method: str | Method | None = None) -> "Controller":
+        """A saved controller, which goes on exactly as it would have.
+
+        Args:
+            path: The file.
+            problem: The same problem. Code is not saved, so it is recognised by its values.
+            method: The same method. It is needed only if it holds code of your own, as a `PolicySearch` does.
+        """
+        if not isinstance(problem, Problem):
+            raise InputError(f"the problem must be a Problem, not {problem!r:.80}")
+        given = None if method is None else as_method(method)
+        header, arrays = load_archive(path, state_file.KIND)
+        try:
+            state_file.require_problem(problem, header["sizes"], arrays)
+            self = cls(problem, state_file.saved_method(header["method"], given))
+            play, memory, gpc, trial = (state_file.restore(t, name, arrays) for name, t in self._learned().items())
+            self.costs, self.notes = tuple(arrays["costs"].tolist()), header["notes"]
+        except InputError as error:
+            raise InputError(f"{path} cannot be resumed: {error}") from None
+        except KeyError as error:
+            raise InputError(f"{path} is damaged: it holds no {error}. Restore it from a copy") from None
+        self._outer_state, self._inner_state = self._outer_state._replace(point=flatten(play), memory=memory), gpc
+        self.last_trial = trial if self.costs else None
+        return self

@@ -1,0 +1,142 @@
+"""What a saved controller holds: its arrays by name, and enough to recognise its problem and its method."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import attrs
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nestedoco.numerics.tracing import Node, compiled, is_array, to_numpy
+from nestedoco.support.checks import InputError
+from nestedoco.support.types import Array, Tree
+from nestedoco_control.methods.adaptive.errors.gaussian_process import GaussianProcess
+from nestedoco_control.methods.norm_optimal import NormOptimalILC
+from nestedoco_control.methods.registry import METHODS
+from nestedoco_control.modelling.outputs import measured_size
+from nestedoco_control.modelling.problem import Problem
+from nestedoco_control.trials.method import Method
+
+KIND = "controller"
+_LISTED = 64  # a larger array among a method's options is recorded by its shape
+
+
+def _names(tree: Tree, name: str) -> Iterator[str]:
+    """The leaves' key paths. JAX would number an attrs value's fields, and numbers shift when one is added."""
+    for path, leaf in jax.tree.leaves_with_path(tree, is_leaf=lambda node: isinstance(node, Node)):
+        here = name + jax.tree_util.keystr(path)
+        if isinstance(leaf, Node):
+            for field, child in attrs.asdict(leaf, recurse=False).items():  # type: ignore[arg-type]
+                yield from _names(child, f"{here}.{field}")
+        else:
+            yield here
+
+
+def named_arrays(tree: Tree, name: str) -> dict[str, np.ndarray]:
+    return dict(zip(_names(tree, name), map(np.asarray, jax.tree.leaves(tree)), strict=True))
+
+
+def restore(like: Tree, name: str, arrays: Mapping[str, np.ndarray]) -> Tree:
+    """Undo `named_arrays`, for a tree of a known form."""
+    leaves = []
+    for key, blank in named_arrays(like, name).items():
+        if key not in arrays or arrays[key].shape != blank.shape:
+            raise InputError(f"it holds no {key} of shape {blank.shape}, which this method needs")
+        leaves.append(arrays[key].astype(blank.dtype)[()])
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def _sizes(problem: Problem) -> dict[str, int]:
+    return {
+        "horizon": problem.horizon,
+        "number of actions": problem.du,
+        "number of measurements": measured_size(problem),
+        "number of states": problem.dx,
+    }
+
+
+@compiled
+def _probe(problem: Problem, states: Array, actions: Array) -> dict[str, Array]:
+    steps = jnp.arange(len(states)) % problem.horizon
+    low, high = problem.limits or (jnp.full(problem.du, -jnp.inf), jnp.full(problem.du, jnp.inf))
+    costs = jax.vmap(problem.stage_cost)(states, actions, steps), jax.vmap(problem.final_cost)(states)
+    cost, final = (jnp.sign(cost) * jnp.sqrt(jnp.abs(cost)) for cost in costs)  # on the scale of the states
+    model = jax.vmap(problem.advance)(states, actions, steps)
+    return {"start": problem.x0, "limits": jnp.stack([low, high]), "model": model, "cost": cost, "terminal cost": final}
+
+
+def describe_problem(problem: Problem) -> tuple[dict[str, int], dict[str, np.ndarray]]:
+    """Its sizes, and its values at each step: at the start, where small references show, and at a random point."""
+    rng = np.random.default_rng(0)
+    states, actions = (
+        np.concatenate([point, point + 0.1 * (1 + np.abs(point)) * rng.normal(size=point.shape)])
+        for point in (np.tile(problem.x0, (problem.horizon, 1)), np.asarray(problem.u_init))
+    )
+    probes = {"states": states, "actions": actions, **to_numpy(_probe(problem, states, actions))}
+    return _sizes(problem), {f"problem.{name}": values for name, values in probes.items()}
+
+
+def require_problem(problem: Problem, sizes: Mapping[str, int], arrays: Mapping[str, np.ndarray]) -> None:
+    """Refuse a problem that differs by more than another machine's rounding would."""
+    for name, size in _sizes(problem).items():
+        if sizes[name] != size:
+            raise InputError(f"it belongs to another problem: its {name} is {sizes[name]}, not {size}")
+    for name, now in to_numpy(_probe(problem, arrays["problem.states"], arrays["problem.actions"])).items():
+        then = arrays[f"problem.{name}"]
+        scale = np.abs(np.nan_to_num(then, posinf=0, neginf=0)).max(axis=0)
+        if not np.isclose(now, then, rtol=1e-7, atol=1e-11 * scale, equal_nan=True).all():
+            raise InputError(f"it belongs to another problem, which differs in its {name}")
+
+
+def describe(value: Any) -> Any:
+    """A method and its options, in JSON's types. Of code, only the name of its class is kept."""
+    if attrs.has(type(value)):
+        fields = (field for field in attrs.fields(type(value)) if field.init)
+        return {"class": type(value).__name__, "options": {f.alias: describe(getattr(value, f.name)) for f in fields}}
+    if is_array(value):
+        return np.asarray(value).tolist() if value.size <= _LISTED else {"shape": list(value.shape)}
+    if isinstance(value, Mapping):
+        return {str(key): describe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    return value if value is None or isinstance(value, bool | int | float | str) else {"class": "code"}
+
+
+def _agrees(then: Any, now: Any) -> bool:
+    """Whether all that was recorded still holds. A later release may have more options."""
+    if isinstance(then, dict):
+        return isinstance(now, dict) and all(key in now and _agrees(item, now[key]) for key, item in then.items())
+    if isinstance(then, list):
+        return isinstance(now, list) and len(then) == len(now) and all(map(_agrees, then, now))
+    if isinstance(then, float) and isinstance(now, float):
+        return bool(np.isclose(then, now, rtol=1e-7, atol=0, equal_nan=True))
+    return bool(then == now)
+
+
+def _show(record: Mapping[str, Any]) -> str:
+    options = (f"{key}={'…' if isinstance(v, dict | list) else v}" for key, v in record.get("options", {}).items())
+    return f"{record['class']}({', '.join(options)})"
+
+
+def _rebuild(record: Any) -> Any:
+    """Undo `describe`. Raises KeyError for what is not built in, or was not recorded in full."""
+    if not isinstance(record, dict):
+        return record
+    kinds: list[type] = [*METHODS.values(), NormOptimalILC, GaussianProcess]
+    built_in = {kind.__name__: kind for kind in kinds}
+    return built_in[record["class"]](**{key: _rebuild(option) for key, option in record["options"].items()})
+
+
+def saved_method(record: Mapping[str, Any], given: Method | None) -> Method:
+    """The method that was recorded: the given one if it agrees, or else a built-in one made anew."""
+    if given is not None:
+        if not _agrees(record, describe(given)):
+            raise InputError(f"it was learned with {_show(record)}, which differs from {_show(describe(given))}")
+        return given
+    try:
+        return _rebuild(record)
+    except KeyError:
+        raise InputError(
+            f"it was learned with {_show(record)}, whose code is not saved: give that method again"
+        ) from None

@@ -1,0 +1,113 @@
+"""A trial on a real machine, as an episode of a nested game.
+
+The outer play is a base policy, and the inner play is GPC's weights. A round's data is the action applied and the
+state measured after it. That is all that the game ever sees of the machine.
+"""
+
+import abc
+from typing import NamedTuple
+
+import attrs
+import jax.numpy as jnp
+
+from nestedoco.game.games import Ending, Episode, Game
+from nestedoco.learners.base import Feedback
+from nestedoco.numerics.linalg import matvec
+from nestedoco.numerics.tracing import take
+from nestedoco.sets.base import ConvexSet
+from nestedoco.support.types import Array, Tree
+from nestedoco_control.modelling.problem import Problem
+from nestedoco_control.planning.trajectory import Policy
+from nestedoco_control.trials import gpc
+
+
+class Trial(NamedTuple):
+    """What was measured. Past the first `steps` transitions the arrays repeat their last real row."""
+
+    states: Array  # (T + 1, dx)
+    actions: Array  # (T, du)
+    steps: Array
+    cost: Array  # J; infinite if the trial ended early
+
+
+class World(NamedTuple):
+    x: Array
+    t: Array
+    memory: gpc.Memory
+    tables: gpc.Tables | None  # if they are not part of the outer play
+
+
+@attrs.frozen(eq=False)
+class TrialGame(Game):
+    problem: Problem
+    outer_set: ConvexSet
+    inner_set: ConvexSet = gpc.WEIGHTS
+
+    @abc.abstractmethod
+    def base_action(self, play: Tree, x: Array, t: Array) -> Array:
+        """What the outer play asks for, before offsets and limits."""
+
+    @abc.abstractmethod
+    def tables(self, world: World, play: Tree) -> gpc.Tables:
+        """GPC's tables for the whole trial."""
+
+    def expected(self, play: Tree, x: Array, u: Array, t: Array) -> Array:
+        """The next state that the outer play reckons with. What differs from it is the disturbance."""
+        return self.problem.advance(x, u, t)
+
+    def begin(self, x: Tree, number: Array) -> World:
+        return World(jnp.asarray(self.problem.x0), jnp.zeros((), int), gpc.begin(self.problem.dx), None)
+
+    def action(self, world: World, play: Tree, weights: Array) -> Array:
+        """The action to apply now: always finite, and within the limits."""
+        jacobian = gpc.offset_jacobian(take(self.tables(world, play), world.t), world.memory)
+        offset, base = matvec(jacobian, weights.ravel()), self.base_action(play, world.x, world.t)
+        wanted = base + jnp.where(jnp.isfinite(offset), offset, 0.0)
+        return self.problem.clip(jnp.where(jnp.isfinite(wanted), wanted, self.problem.u_init[world.t]))
+
+    def round(self, world: World, x: Tree, y: Array, data: Tree, curved: bool) -> tuple[World, Array, Feedback]:
+        (u, measured), t = data, world.t
+        now = take(self.tables(world, x), t)
+        jacobian = gpc.offset_jacobian(now, world.memory)
+        if (limits := self.problem.limits) is not None:  # a saturated action ignores its offset
+            jacobian *= ((limits[0] < u) & (u < limits[1]))[:, None]
+        w = measured - self.expected(x, world.x, u, t)
+        memory, loss = gpc.observe(now, world.memory, y.ravel(), jacobian, w, t)
+        after = World(measured, t + 1, memory, world.tables)
+        return after, self.problem.stage_cost(world.x, u, t), Feedback(loss.slope, loss if curved else None)
+
+
+class Course(NamedTuple):
+    """A planned policy, with the model's error that it expects along its trajectory, to first order."""
+
+    policy: Policy
+    error: Array
+    error_by_state: Array
+    error_by_action: Array
+    tables: gpc.Tables
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class TrialFeedback(Feedback):
+    """Planners learn from the whole trial, and get no gradient."""
+
+    trial: Trial
+
+
+@attrs.frozen(eq=False)
+class CourseGame(TrialGame):
+    """The outer play is a `Course`."""
+
+    def base_action(self, play: Course, x: Array, t: Array) -> Array:
+        return play.policy(x, t)
+
+    def tables(self, world: World, play: Course) -> gpc.Tables:
+        return play.tables
+
+    def expected(self, play: Course, x: Array, u: Array, t: Array) -> Array:
+        by_state = matvec(play.error_by_state[t], x - play.policy.states[t])
+        by_action = matvec(play.error_by_action[t], u - play.policy.actions[t])
+        return self.problem.advance(x, u, t) + play.error[t] + by_state + by_action
+
+    def end(self, world: World, x: Course, y: Array, episode: Episode) -> Ending:
+        return Ending(TrialFeedback(jnp.zeros(0), trial=episode.data))

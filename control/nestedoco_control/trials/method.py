@@ -1,0 +1,114 @@
+"""What a learning method is made of."""
+
+import abc
+from typing import NamedTuple
+
+import numpy as np
+
+from nestedoco.learners.base import Feedback, Learner, Setting, State
+from nestedoco.numerics.points import flatten, unflatten
+from nestedoco.numerics.tracing import Node, to_numpy
+from nestedoco.sets.box import space_of
+from nestedoco.support.checks import InputError
+from nestedoco.support.types import Array, Tree
+from nestedoco_control.modelling.problem import Problem
+from nestedoco_control.planning.backward_pass import Improvement, Local, improve, linearise
+from nestedoco_control.planning.ilqr import Plan, ilqr
+from nestedoco_control.planning.trajectory import Policy
+from nestedoco_control.trials import gpc
+from nestedoco_control.trials.game import Course, CourseGame, Trial, TrialFeedback, TrialGame
+
+_DAMPINGS = (0.0, *np.logspace(-3, 9, 13))
+
+
+class Seat(NamedTuple):
+    """A method, set up for one problem."""
+
+    game: TrialGame
+    outer: Learner
+    start: Tree
+
+
+class Method(Node, abc.ABC):
+    """A way of learning from trials: a game, and the outer learner that plays it."""
+
+    __slots__ = ()
+
+    @abc.abstractmethod
+    def seat(self, problem: Problem) -> Seat:
+        """Plan the first trial."""
+
+
+class Planner(Learner):
+    """An outer learner that plans a `Course` from whole trials. It runs on the host."""
+
+    __slots__ = ()
+
+    @abc.abstractmethod
+    def first_memory(self, course: Course) -> Tree:
+        """What it knows before any trial, as a pytree of arrays."""
+
+    @abc.abstractmethod
+    def replan(self, course: Course, memory: Tree, trial: Trial) -> tuple[Course, Tree]:
+        """The next course and memory, after `trial` followed `course`."""
+
+    def has_converged(self, memory: Tree) -> bool:
+        """Whether more trials are unlikely to lower the cost."""
+        return False
+
+    def estimates(self, memory: Tree) -> dict[str, Array]:
+        """The physical parameters that it has fitted, by name."""
+        return {}
+
+    def was_sound(self, memory: Tree) -> bool:
+        """Whether the last trial stayed near enough to its plan for GPC's weights to be worth keeping."""
+        return True
+
+    def seat(self, problem: Problem, course: Course) -> Seat:
+        return Seat(CourseGame(problem, space_of(course)), self, course)
+
+    def init(self, setting: Setting) -> State:
+        return State(setting.start, self.first_memory(unflatten(np.asarray(setting.start), setting.domain.center)))
+
+    def update(self, state: State, feedback: Feedback, setting: Setting) -> State:
+        assert isinstance(feedback, TrialFeedback)
+        course = unflatten(np.asarray(state.point), setting.domain.center)
+        course, memory = to_numpy(self).replan(course, *to_numpy((state.memory, feedback.trial)))
+        return State(flatten(to_numpy(course)), to_numpy(memory))
+
+
+def blank_trial(problem: Problem) -> Trial:
+    T = problem.horizon
+    return Trial(np.zeros((T + 1, problem.dx)), np.zeros((T, problem.du)), np.int64(0), np.float64(np.inf))
+
+
+def plan_on(problem: Problem, start: Policy | None = None) -> Plan:
+    """iLQR's plan, which must at least be finite if it is to be tried."""
+    plan = to_numpy(ilqr(problem, start=start))
+    if not np.isfinite(plan.cost):
+        raise InputError(f"no plan was found on the model. {plan.status.message}")
+    return plan
+
+
+def lq_step(problem: Problem, states: Array, actions: Array) -> tuple[Local, Improvement]:
+    """The model's LQ problem along a trajectory that it may not fit, with the least damping that solves it.
+
+    The defects are reported, but taken as disturbances that will repeat. If nothing solves it, nothing changes.
+    """
+    local = to_numpy(linearise(problem, states, actions))
+    for damping in _DAMPINGS:
+        better = to_numpy(improve(local._replace(defects=np.zeros_like(local.defects)), np.float64(damping)))
+        if all(np.isfinite(part).all() for part in better):
+            return local, better
+    return local, Improvement(*(np.zeros_like(part) for part in better))
+
+
+def plain_course(problem: Problem, policy: Policy, error: Array, tables: gpc.Tables) -> Course:
+    """A course that expects the same error wherever the trial goes."""
+    shape = problem.horizon, problem.dx
+    return Course(policy, error, np.zeros((*shape, problem.dx)), np.zeros((*shape, problem.du)), to_numpy(tables))
+
+
+def first_course(problem: Problem, plan: Plan, with_gpc: bool) -> Course:
+    tables = gpc.tables(*lq_step(problem, plan.states, plan.actions), plan.cost, np.bool(with_gpc))
+    return plain_course(problem, plan.policy, np.zeros_like(plan.states[1:]), tables)

@@ -1,0 +1,1 @@
+"""The one nested loop: what a game is, the pure steps that play it, and the drivers that call them."""

@@ -1,0 +1,178 @@
+"""A game says what happens in a round, and which feedback the two learners get."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import attrs
+import jax
+import jax.numpy as jnp
+
+from nestedoco.learners.base import Feedback
+from nestedoco.numerics.curvature import DENSE_LIMIT, Curvature, Dense, Diagonal, Quadratic
+from nestedoco.numerics.points import flatten, unflatten
+from nestedoco.numerics.tracing import NEEDS_CONCRETE_VALUES, Node
+from nestedoco.sets.base import ConvexSet
+from nestedoco.sets.product import require_set
+from nestedoco.support.checks import InputError
+from nestedoco.support.types import Array, Tree
+
+
+class Episode(NamedTuple):
+    """One episode, as a game sees it when it ends.
+
+    Attributes:
+        number: Counted from 0.
+        data: A pytree of arrays, with the rounds along the first axis.
+        length: How many rounds are real. The rest are padding.
+    """
+
+    number: Array
+    data: Tree
+    length: Array
+
+    @property
+    def size(self) -> int:
+        """The number of rounds, padding included."""
+        return len(jax.tree.leaves(self.data)[0])
+
+    def mean(self, values: Array) -> Array:
+        """The mean of one number per round, over the real rounds."""
+        return jnp.sum(jnp.where(jnp.arange(len(values)) < self.length, values, 0.0)) / self.length
+
+
+class Linearisation(NamedTuple):
+    """An episode's inner gradients g_t, as far as linearised regret needs them: means over the rounds."""
+
+    product: Array  # of g_t with the play y_t
+    gradient: Array
+
+
+class Ending(NamedTuple):
+    """What a game reports after an episode.
+
+    Attributes:
+        feedback: For the outer learner; its gradient is that of the episode's mean loss.
+        record: Any pytree of arrays to keep with the results.
+        exact: Where losses have memory, the linearisation in the true gradients, which the inner learner's
+            feedback only approximates.
+    """
+
+    feedback: Feedback
+    record: Tree = None
+    exact: Linearisation | None = None
+
+
+class Game(Node, abc.ABC):
+    """The rules that the nested loop plays by. Subclass it as an attrs value, with pure methods.
+
+    The outer play x and the inner play y come in their sets' own form; gradients go out as flat vectors. The
+    `world` is any pytree of arrays that the game carries through an episode.
+
+    Attributes:
+        outer_set: Where x is played.
+        inner_set: Where y is played.
+    """
+
+    __slots__ = ()
+    outer_set: ConvexSet
+    inner_set: ConvexSet
+
+    @abc.abstractmethod
+    def begin(self, x: Tree, number: Array) -> Tree:
+        """The world at the start of the episode with this number, counted from 0."""
+
+    @abc.abstractmethod
+    def round(self, world: Tree, x: Tree, y: Tree, data: Tree, curved: bool) -> tuple[Tree, Array, Feedback]:
+        """The next world, the loss, and the inner learner's feedback (with a dense quadratic if `curved`)."""
+
+    @abc.abstractmethod
+    def end(self, world: Tree, x: Tree, y: Tree, episode: Episode) -> Ending:
+        """Close the episode. Here y is what the inner learner would play next.
+
+        If the outer learner uses curvature and the feedback has no quadratic, `episode_loss` supplies one.
+        """
+
+    def needs_data(self, curved: bool) -> bool:
+        """Whether closing an episode reads its data. If not, episodes of all lengths share one compilation."""
+        return True
+
+    def episode_loss(self, x: Tree, y: Tree, episode: Episode) -> Array:
+        """The episode's mean loss, had y been played throughout. Regret and outer curvature need it."""
+        raise InputError(f"{type(self).__name__} defines no episode_loss, which regret and outer curvature need")
+
+    def outer_curvature(self, x: Tree, y: Tree, episode: Episode) -> Curvature:
+        """The Hessian of `episode_loss` in x."""
+        return hessian(lambda point: self.episode_loss(point, y, episode), x)
+
+    def inner_curvature(self, x: Tree, y: Tree, episode: Episode) -> Curvature:
+        """The Hessian of `episode_loss` in y."""
+        return hessian(lambda point: self.episode_loss(x, point, episode), y)
+
+    def zero_outer_curvature(self) -> Curvature:
+        """A zero of the kind that `outer_curvature` returns."""
+        return zero_curvature(self.outer_set.size)
+
+
+def zero_curvature(size: int) -> Curvature:
+    return Dense(jnp.zeros((size, size))) if size <= DENSE_LIMIT else Diagonal(jnp.zeros(size))
+
+
+def hessian(loss: Callable[[Tree], Array], point: Tree) -> Curvature:
+    """The Hessian at a point. Past `DENSE_LIMIT` it is left at zero, and its users rely on their damping."""
+    vector = flatten(point)
+    if vector.size > DENSE_LIMIT:
+        return zero_curvature(vector.size)
+    matrix = jax.hessian(lambda v: loss(unflatten(v, point)))(vector)
+    return Dense(jnp.where(jnp.isfinite(matrix).all(), matrix, 0.0))  # a kink has no curvature to report
+
+
+@attrs.frozen(eq=False)
+class LossGame(Game):
+    """Nested online convex optimisation, given by a loss.
+
+    Args:
+        loss: f(x, y, data) → scalar, in `jax.numpy`, where `data` is one round's data. The guarantees and
+            the hindsight optimum need it to be convex in x and y jointly.
+        outer_set: Where x is played.
+        inner_set: Where y is played.
+    """
+
+    loss: Callable[[Tree, Tree, Tree], Array]
+    outer_set: ConvexSet
+    inner_set: ConvexSet
+
+    def __attrs_post_init__(self) -> None:
+        if not callable(self.loss):
+            raise InputError(f"the loss must be a function f(x, y, data), not {self.loss!r:.80}")
+        require_set(self.outer_set, "outer_set")
+        require_set(self.inner_set, "inner_set")
+
+    def _loss(self, x: Tree, y: Tree, data: Tree) -> Array:
+        try:
+            value = self.loss(x, y, data)
+        except NEEDS_CONCRETE_VALUES as error:
+            raise InputError(
+                "JAX cannot differentiate the loss: use jax.numpy in place of numpy, and jnp.where in place of if"
+            ) from error
+        if jnp.size(value) != 1:
+            raise InputError(f"the loss must be a scalar, but has shape {jnp.shape(value)}: sum or average it")
+        return jnp.asarray(value, float).reshape(())
+
+    def begin(self, x: Tree, number: Array) -> Array:
+        return jnp.zeros(self.outer_set.size)  # the sum of the gradients in x
+
+    def round(self, world: Array, x: Tree, y: Tree, data: Tree, curved: bool) -> tuple[Tree, Array, Feedback]:
+        loss, (in_x, in_y) = jax.value_and_grad(self._loss, (0, 1))(x, y, data)
+        gradient = flatten(in_y)
+        quadratic = Quadratic(gradient, hessian(lambda v: self._loss(x, v, data), y)) if curved else None
+        return world + flatten(in_x), loss, Feedback(gradient, quadratic)
+
+    def end(self, world: Array, x: Tree, y: Tree, episode: Episode) -> Ending:
+        return Ending(Feedback(world / episode.length))
+
+    def needs_data(self, curved: bool) -> bool:
+        return curved
+
+    def episode_loss(self, x: Tree, y: Tree, episode: Episode) -> Array:
+        return episode.mean(jax.vmap(self._loss, (None, None, 0))(x, y, episode.data))

@@ -1,0 +1,79 @@
+"""The nested loop over many seeds at once."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from nestedoco.game import steps
+from nestedoco.game.blocks import Played, index_of, play_episodes, run_of, split
+from nestedoco.game.episodes import as_data, check_run
+from nestedoco.game.games import Game
+from nestedoco.game.levels import Level, levels
+from nestedoco.game.results import Run
+from nestedoco.learners.base import Learner
+from nestedoco.numerics.tracing import combine, compiled, each, float64, partition, stack, take, to_numpy
+from nestedoco.support.checks import InputError
+from nestedoco.support.types import Array, Tree
+
+_BLOCK = 2**22  # entries of the data that are handed to JAX at once, which copies them twice
+
+
+@compiled
+def _play_block(games: Game, outer: Level, inner: Level, states: Tree, numbers: Array, data: Tree, keep: bool) -> Tree:
+    arrays, skeleton = partition(games)
+
+    def one_seed(arrays: list[Array], states: Tree, data: Tree) -> Tree:
+        return play_episodes(combine(arrays, skeleton), outer, inner, states, numbers, data, keep)
+
+    return each(one_seed, arrays, states, data)
+
+
+def _play_all(games: Game, outer: Level, inner: Level, data: Tree, keep: bool) -> Played:
+    seeds, episodes = jax.tree.leaves(data)[0].shape[:2]
+    states, blocks = stack([to_numpy((steps.init(outer), steps.init(inner)))] * seeds), []
+    for numbers in split(episodes, _BLOCK // sum(leaf[:, 0].size for leaf in jax.tree.leaves(data))):
+        block = take(data, (slice(None), index_of(numbers)))
+        states, played = to_numpy(_play_block(games, outer, inner, states, numbers, block, keep))
+        blocks.append(played)
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, :episodes], *blocks)
+
+
+@float64
+def run_seeds(
+    game: Game | Sequence[Game],
+    data: Tree,
+    outer: Learner | None = None,
+    inner: Learner | None = None,
+    *,
+    outer_start: Tree = None,
+    inner_start: Tree = None,
+    keep_rounds: bool = True,
+) -> list[Run]:
+    """`run` for many draws of the data at once, in one vectorised program.
+
+    A seed that diverges keeps its finite episodes, and the others go on.
+
+    Args:
+        game: One game for all seeds, or one for each. They may differ only in numbers, and not in their sets.
+        data: An array or a pytree of arrays, each of shape (seeds, episodes, rounds, ...).
+        outer: The learner that plays x. By default, self-tuning gradient descent.
+        inner: The learner that plays y. The same default.
+        outer_start: The first x of every seed. By default, the center of its set.
+        inner_start: The first y of each episode, unless the learner carries its own over.
+        keep_rounds: Whether to keep every round's play, gradient and loss, or summaries only.
+    """
+    data = as_data(data, ["seeds", "episodes", "rounds"])
+    seeds, episodes, rounds = jax.tree.leaves(data)[0].shape[:3]
+    games = list(game) if isinstance(game, Sequence) else [game] * seeds
+    if len(games) != seeds:
+        raise InputError(f"there are {len(games)} games, but the data has {seeds} seeds")
+    both = levels(games[0], outer, inner, outer_start, inner_start, episodes, rounds)
+    check_run(games[0], seeds * episodes, rounds, keep_rounds)
+    arrays, skeletons = zip(*map(partition, games), strict=True)
+    sets = [partition((game.outer_set, game.inner_set))[0] for game in games]
+    if len(set(skeletons)) > 1 or not all(all(map(np.array_equal, sets[0], others)) for others in sets):
+        raise InputError("the seeds' games may differ only in their numbers, and must have the same sets")
+    played = _play_all(combine(stack(list(arrays)), skeletons[0]), *both, data, keep_rounds)
+    starts = both[0].setting.start, both[1].setting.start
+    return [run_of(games[seed], take(data, seed), take(played, seed), starts) for seed in range(seeds)]

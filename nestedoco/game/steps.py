@@ -1,0 +1,128 @@
+"""The pure steps of the nested loop. Every driver is made of these."""
+
+from typing import NamedTuple
+
+import attrs
+import jax
+import jax.numpy as jnp
+
+from nestedoco.game.best_response import outer_quadratic
+from nestedoco.game.games import Episode, Game, Linearisation
+from nestedoco.game.levels import Level
+from nestedoco.learners.base import Feedback, State
+from nestedoco.numerics.points import unflatten
+from nestedoco.numerics.tracing import compiled, cond, scan
+from nestedoco.support.types import Array, Tree
+
+
+class Position(NamedTuple):
+    """All that changes within an episode."""
+
+    world: Tree
+    inner: State
+    sums: Linearisation
+    loss: Array
+
+
+class Round(NamedTuple):
+    loss: Array
+    play: Array
+    gradient: Array
+
+
+class Summary(NamedTuple):
+    loss: Array
+    play: Array
+    gradient: Array
+    inner: Linearisation
+    exact: Linearisation
+    record: Tree
+
+
+@compiled
+def init(level: Level) -> State:
+    return level.learner.init(level.setting)
+
+
+@compiled
+def restart(level: Level, state: State) -> State:
+    return level.learner.restart(state, level.setting)
+
+
+@compiled
+def update(level: Level, state: State, feedback: Feedback) -> State:
+    return level.learner.update(state, feedback, level.setting)
+
+
+@compiled
+def begin_episode(game: Game, x: Array, inner: State, number: Array) -> Position:
+    world = game.begin(unflatten(x, game.outer_set.center), number)
+    return Position(world, inner, Linearisation(jnp.zeros(()), jnp.zeros_like(inner.point)), jnp.zeros(()))
+
+
+@compiled
+def _suffer(game: Game, x: Array, position: Position, data: Tree, curved: bool) -> tuple[Position, Array, Feedback]:
+    world, inner, sums, total = position
+    plays = unflatten(x, game.outer_set.center), unflatten(inner.point, game.inner_set.center)
+    world, loss, feedback = game.round(world, *plays, data, curved)
+    sums = Linearisation(sums.product + jnp.sum(feedback.gradient * inner.point), sums.gradient + feedback.gradient)
+    return Position(world, inner, sums, total + loss), loss, feedback
+
+
+@compiled
+def play_round(game: Game, inner: Level, x: Array, position: Position, data: Tree) -> tuple[Position, Round]:
+    position, loss, feedback = _suffer(game, x, position, data, inner.learner.uses_curvature)
+    played = Round(loss, position.inner.point, feedback.gradient)
+    return position._replace(inner=update(inner, position.inner, feedback)), played
+
+
+@compiled
+def play_block(
+    game: Game, inner: Level, x: Array, position: Position, data: Tree, length: Array | None, keep: bool
+) -> tuple[Position, Round | None]:
+    """The rounds along the data's first axis: all of them, or the first `length`."""
+
+    def step(position: Position, inputs: tuple[Array, Tree]) -> tuple[Position, Round | None]:
+        def play() -> tuple[Position, Round]:
+            return play_round(game, inner, x, position, inputs[1])
+
+        def skip() -> tuple[Position, Round]:
+            return position, Round(jnp.zeros(()), position.inner.point, jnp.zeros_like(position.inner.point))
+
+        after, played = play() if length is None else cond(inputs[0] < length, play, skip)
+        return after, played if keep else None
+
+    return scan(step, position, (jnp.arange(len(jax.tree.leaves(data)[0])), data))
+
+
+@compiled
+def play_rounds(
+    game: Game, inner: Level, x: Array, state: State, episode: Episode, padded: bool, keep: bool
+) -> tuple[Position, Round | None]:
+    """A whole episode's rounds, from the inner learner's first state."""
+    start = begin_episode(game, x, state, episode.number)
+    return play_block(game, inner, x, start, episode.data, episode.length if padded else None, keep)
+
+
+@compiled
+def _close(game: Game, x: Array, position: Position, episode: Episode) -> tuple[Feedback, Summary]:
+    plays = unflatten(x, game.outer_set.center), unflatten(position.inner.point, game.inner_set.center)
+    feedback, record, exact = game.end(position.world, *plays, episode)
+    means = Linearisation(*(total / episode.length for total in position.sums))
+    return feedback, Summary(position.loss / episode.length, x, feedback.gradient, means, exact or means, record)
+
+
+@compiled
+def _quadratic(game: Game, x: Array, y: Array, episode: Episode) -> Tree:
+    return outer_quadratic(game, unflatten(x, game.outer_set.center), unflatten(y, game.inner_set.center), episode)
+
+
+@compiled
+def end_episode(
+    game: Game, outer: Level, inner: Level, state: State, position: Position, episode: Episode
+) -> tuple[State, State, Summary]:
+    """Both learners' states for the next episode, and a summary of this one."""
+    feedback, summary = _close(game, state.point, position, episode)
+    if outer.learner.uses_curvature and feedback.quadratic is None:
+        feedback = attrs.evolve(feedback, quadratic=_quadratic(game, state.point, position.inner.point, episode))
+    return update(outer, state, feedback), restart(inner, position.inner), summary

@@ -1,0 +1,92 @@
+"""Positive semidefinite matrices, known by what they do, so that a game can keep its structure."""
+
+import abc
+from typing import Protocol
+
+import attrs
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+
+from nestedoco.numerics import linalg
+from nestedoco.numerics.tracing import Node
+from nestedoco.support.types import Array
+
+DENSE_LIMIT = 2000
+"""The most entries that a point may have for its Hessian to be formed."""
+_EXPLICIT_INVERSE = 64  # a larger inverse takes too many times the work of its Cholesky factor
+
+
+class Operator(Protocol):
+    def times(self, vector: Array) -> Array: ...
+
+
+class Curvature(Node, abc.ABC):
+    """A positive semidefinite matrix H over flat vectors.
+
+    Averaging two of a kind leaf by leaf must give their average, or a usable stand-in for it.
+    """
+
+    __slots__ = ()
+
+    @abc.abstractmethod
+    def times(self, vector: Array) -> Array:
+        """H @ vector."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> Array:
+        """The diagonal of H."""
+
+    @abc.abstractmethod
+    def inverse(self, shift: Array) -> Operator:
+        """The inverse of H + diag(shift), as a pytree with a method `times`."""
+
+
+@attrs.frozen(eq=False)
+class Dense(Curvature):
+    matrix: Array
+
+    def times(self, vector: Array) -> Array:
+        return linalg.matvec(self.matrix, vector)
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.matrix)
+
+    def inverse(self, shift: Array) -> Operator:
+        shifted = self.matrix + jnp.diag(shift)
+        if len(shifted) <= _EXPLICIT_INVERSE:
+            return Dense(linalg.inverse(shifted))
+        # LAPACK stores by columns. Transposing costs nothing, where a change of layout would cost a copy.
+        return _Cholesky(jax.lax.linalg.cholesky(shifted.T, symmetrize_input=False).T)
+
+
+@attrs.frozen(eq=False)
+class _Cholesky(Node):
+    """The inverse of rootᵀ root, for an upper triangular root."""
+
+    root: Array
+
+    def times(self, vector: Array) -> Array:
+        return jax.scipy.linalg.cho_solve((self.root.T, True), vector)
+
+
+@attrs.frozen(eq=False)
+class Diagonal(Curvature):
+    entries: Array
+
+    def times(self, vector: Array) -> Array:
+        return self.entries * vector
+
+    def diagonal(self) -> Array:
+        return self.entries
+
+    def inverse(self, shift: Array) -> "Diagonal":
+        return Diagonal(1 / (self.entries + shift))
+
+
+@attrs.frozen(eq=False)
+class Quadratic(Node):
+    """A loss near the current play, as a function of the step d: slope·d + ½ dᵀ curvature d."""
+
+    slope: Array
+    curvature: Curvature

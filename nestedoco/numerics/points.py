@@ -1,0 +1,60 @@
+"""Points are arrays or pytrees of arrays. Learners see them as flat vectors."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nestedoco.support.checks import InputError, map_arrays, real_array, same_vector
+from nestedoco.support.types import Array, Tree
+
+
+def flatten(point: Tree) -> Array:
+    """All the entries of a point, as one vector."""
+    leaves = jax.tree.leaves(point)
+    library = np if all(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves) else jnp
+    return library.concatenate([library.ravel(leaf) for leaf in leaves])
+
+
+def flatten_rows(points: Tree) -> np.ndarray:
+    """Points that are stacked along a first axis, as the rows of a matrix."""
+    return np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(points)], axis=1)
+
+
+def unflatten(vector: Array, like: Tree) -> Tree:
+    """The point with the entries of `vector` and the form of `like`. Leading axes of `vector` are kept."""
+    leaves, structure = jax.tree.flatten(like)
+    pieces, start = [], 0
+    for leaf in leaves:
+        size = math.prod(np.shape(leaf))
+        pieces.append(vector[..., start : start + size].reshape(vector.shape[:-1] + np.shape(leaf)))
+        start += size
+    return jax.tree.unflatten(structure, pieces)
+
+
+def _oriented(leaf: Array, like: Array) -> Array:
+    return leaf.reshape(np.shape(like)) if same_vector(leaf.shape, np.shape(like)) else leaf
+
+
+def as_point(value: Tree, like: Tree, name: str = "the point") -> Tree:
+    """`value` as float64 arrays, checked to have the form of `like`. Tracers pass through."""
+
+    def convert(leaf: Array) -> Array:
+        return leaf if isinstance(leaf, jax.core.Tracer) else real_array(leaf, name)
+
+    def shapes(tree: Tree) -> Tree:
+        return jax.tree.map(np.shape, tree)
+
+    structure: Tree = jax.tree.structure(like)
+    try:
+        point = structure.unflatten([map_arrays(convert, leaf) for leaf in structure.flatten_up_to(value)])
+    except InputError:
+        raise
+    except (TypeError, ValueError):
+        point = map_arrays(convert, value)
+    if jax.tree.structure(point) == structure:
+        point = jax.tree.map(_oriented, point, like)
+    if jax.tree.flatten(shapes(point)) != jax.tree.flatten(shapes(like)):
+        raise InputError(f"{name} has shape {shapes(point)}, but the set's points have shape {shapes(like)}")
+    return point

@@ -1,0 +1,92 @@
+"""The compiled pieces of the hindsight problem: values, slopes, metrics, steps and gaps.
+
+Each level's plays are rows of flat vectors: one row for x, and one per episode for y.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from nestedoco.game.games import Episode, Game
+from nestedoco.numerics import linalg
+from nestedoco.numerics.curvature import Curvature
+from nestedoco.numerics.points import unflatten
+from nestedoco.numerics.tracing import compiled, cond, each, scan
+from nestedoco.sets.base import ConvexSet
+from nestedoco.sets.newton import Metric, Step, metric, newton_step
+from nestedoco.support.types import Array, Tree
+
+
+def _on_rows(game: Game, method: Callable[..., Tree]) -> Callable[[Array, Array, Episode], Tree]:
+    return lambda x, y, episode: method(
+        unflatten(x, game.outer_set.center), unflatten(y, game.inner_set.center), episode
+    )
+
+
+@compiled
+def evaluate(game: Game, episodes: Episode, xs: Array, ys: Array) -> tuple[Array, Array, Array]:
+    """Each episode's loss at its own row of xs and of ys, and the slopes of the sum: in a shared x, and in ys."""
+    # One episode at a time stays in the cache, and is several times faster than all at once.
+    one = jax.value_and_grad(_on_rows(game, game.episode_loss), (0, 1))
+    losses, (in_xs, in_ys) = each(one, xs, ys, episodes, batch=1)
+    return losses, in_xs.sum(axis=0, keepdims=True), in_ys
+
+
+@compiled
+def curvatures(game: Game, episodes: Episode, xs: Array, ys: Array) -> tuple[Curvature, Curvature]:
+    """The diagonal blocks of the Hessian of the mean loss in x, and of each episode's loss in its y."""
+    inner = each(_on_rows(game, game.inner_curvature), xs, ys, episodes, batch=1)
+
+    def add(total: Curvature, row: tuple[Array, Array, Episode]) -> tuple[Curvature, None]:
+        more = _on_rows(game, game.outer_curvature)(*row)
+        return jax.tree.map(jnp.add, total, more), None
+
+    outer = scan(add, game.zero_outer_curvature(), (xs, ys, episodes))[0]
+    return jax.tree.map(lambda leaf: leaf[None] / len(ys), outer), inner
+
+
+def _reach(plays: Array) -> Array:
+    """How far out an unbounded set is searched."""
+    return 10 * jnp.where(jnp.any(plays != 0), jnp.max(linalg.norm(plays, axis=1)), 1.0)
+
+
+@compiled
+def gaps(domain: ConvexSet, plays: Array, slopes: Array) -> Array:
+    """For each row, how far a convex function with that slope can fall below its value at that play."""
+    reach = _reach(plays)
+
+    def bounded(play: Array, slope: Array) -> Array:
+        return jnp.sum(slope * play) + domain.support_flat(-slope)
+
+    def within_reach(play: Array, slope: Array) -> Array:
+        # What the projection removes from a step is normal to the set, and so cannot help any comparator.
+        step = play - domain.project_flat(play - linalg.ratio(reach, linalg.norm(slope)) * slope)
+        return jnp.sum(slope * step) + linalg.norm(step) * linalg.norm(slope)
+
+    unbounded = jnp.isinf(domain.diameter_flat())
+    return cond(unbounded, lambda: each(within_reach, plays, slopes), lambda: each(bounded, plays, slopes))
+
+
+@compiled
+def metrics(domain: ConvexSet, plays: Array, curvature: Curvature, gap: Array) -> Metric:
+    """Each row's metric. It is damped in proportion to the gap, which keeps steps finite where losses are flat."""
+    widths = domain.widths_flat()
+    widths = jnp.where(jnp.isinf(widths), _reach(plays), widths)
+    shift = linalg.ratio(1e-3 * gap / len(widths), widths**2)
+    return jax.vmap(metric, (0, None))(curvature, shift)
+
+
+@compiled
+def step(domain: ConvexSet, metrics: Metric, plays: Array, slopes: Array, normals: Array) -> Step:
+    """A projected gradient step of each row, in its metric."""
+
+    def one(local: Metric, play: Array, slope: Array, normal: Array) -> Step:
+        return newton_step(domain, play, slope, local, normal=normal, accuracy=1e-3, sweeps=20)
+
+    return each(one, metrics, plays, slopes, normals, batch=1)  # so that each row stops when it is done
+
+
+@compiled
+def project(domain: ConvexSet, plays: Array) -> Array:
+    return each(domain.project_flat, plays)

@@ -1,0 +1,213 @@
+"""The search for the best plays in hindsight.
+
+Each episode's y is minimised out by Newton steps. What remains is a function of x alone, on which projected steps
+are taken in the metric of the Hessian in x, and accelerated by L-BFGS with a line search on the forward-backward
+envelope, as in PANOC. Convexity turns any slope into a lower bound on the minimum, which is the certificate.
+"""
+
+from collections import deque
+from typing import NamedTuple
+
+import numpy as np
+
+from nestedoco.game.games import Episode, Game
+from nestedoco.regret import hindsight_kernels as kernels
+from nestedoco.sets.newton import Step
+from nestedoco.support.checks import InputError
+from nestedoco.support.progress import track
+
+_ITERATIONS = 1500
+_PATIENCE = 150  # iterations that the search may go on without halving its gap
+_CHECK_EVERY = 3
+_RESPONSE_STEPS = 12
+_PAIRS = 40
+_KINKED = 1e12  # a smoothness constant past this means that the loss is not smooth
+_ROUNDOFF = 1e-13
+_AVERAGED_ITERATIONS = 2000
+
+
+class Sample(NamedTuple):
+    """Plays as flat rows (one for x, one per episode for y), each episode's loss, and the slopes of the sum."""
+
+    x: np.ndarray
+    ys: np.ndarray
+    losses: np.ndarray
+    in_x: np.ndarray
+    in_ys: np.ndarray
+
+
+class _QuasiNewton:
+    """L-BFGS on the envelope. The metric's inverse is never needed: a step is that inverse times its pull."""
+
+    def __init__(self) -> None:
+        self.pairs: deque[tuple[np.ndarray, ...]] = deque(maxlen=_PAIRS)
+        self.last: tuple[np.ndarray, ...] | None = None
+
+    def direction(self, x: np.ndarray, step: np.ndarray, pull: np.ndarray) -> np.ndarray:
+        if self.last is not None:
+            moved, in_step, in_pull = x - self.last[0], self.last[1] - step, self.last[2] - pull
+            if (bend := np.vdot(moved, in_pull)) > 0:
+                self.pairs.append((moved / bend, moved, in_step, in_pull))
+        self.last, shares = (x, step, pull), []
+        for scaled, _, in_step, in_pull in reversed(self.pairs):
+            shares.append(np.vdot(scaled, pull))
+            step, pull = step - shares[-1] * in_step, pull - shares[-1] * in_pull
+        for (scaled, moved, _, in_pull), share in zip(self.pairs, reversed(shares), strict=True):
+            step = step + share * moved - np.vdot(in_pull, step) * scaled
+        return step
+
+
+class Search:
+    """Keeps the best feasible plays and the best lower bound, both for the loss summed over the episodes.
+
+    Given `fixed` outer plays, one per episode, it seeks the y's alone.
+    """
+
+    def __init__(
+        self, game: Game, episodes: Episode, x: np.ndarray, ys: np.ndarray, fixed: np.ndarray | None, tolerance: float
+    ) -> None:
+        self._game, self._episodes, self._fixed, self._tolerance = game, episodes, fixed, tolerance
+        self.best = self._sample(x, ys)
+        if not all(np.isfinite(part).all() for part in self.best):
+            raise InputError("the loss or its gradient is not finite at the start: it must be defined on both sets")
+        self._first_loss = self.best.losses.sum()
+        self._floor = self._first_loss - self._gap_at(self.best)
+        self._bounded = np.isfinite(game.inner_set.diameter + (game.outer_set.diameter if fixed is None else 0))
+        self._normals, self._inner_smoothness = np.zeros_like(ys), np.ones((len(ys), 1))
+
+    @property
+    def gap(self) -> float:
+        """Of the mean loss."""
+        return float(self.best.losses.sum() - self._floor) / len(self.best.losses)
+
+    @property
+    def scale(self) -> float:
+        """The size of the mean loss, or of its fall if the minimum is near zero."""
+        losses = self.best.losses
+        return float(max(np.abs(losses).sum(), 1e-6 * (self._first_loss - losses.sum()))) / len(losses)
+
+    @property
+    def converged(self) -> bool:
+        return self.gap <= self._tolerance * self.scale
+
+    def run(self, progress: bool | None) -> None:
+        if not self.converged:
+            self._descend(progress)
+        if not self.converged and self._bounded:
+            self._average(progress)
+
+    def _xs(self, x: np.ndarray, ys: np.ndarray) -> np.ndarray:
+        return np.repeat(x, len(ys), axis=0) if self._fixed is None else self._fixed
+
+    def _sample(self, x: np.ndarray, ys: np.ndarray) -> Sample:
+        losses, in_x, in_ys = map(np.asarray, kernels.evaluate(self._game, self._episodes, self._xs(x, ys), ys))
+        return Sample(x, ys, losses, in_x * (self._fixed is None), in_ys)
+
+    def _gap_at(self, sample: Sample) -> float:
+        levels = (self._game.outer_set, sample.x, sample.in_x), (self._game.inner_set, sample.ys, sample.in_ys)
+        return sum(float(np.asarray(kernels.gaps(*level)).sum()) for level in levels)
+
+    def _consider(self, sample: Sample) -> None:
+        loss, gap = sample.losses.sum(), self._gap_at(sample)
+        # Near the minimum, values differ by round-off only, and the gap tells the better plays.
+        if np.isfinite(loss - gap) and (loss < self.best.losses.sum() or gap < self.gap * len(sample.ys)):
+            self.best = sample
+            if not self._bounded:  # the bound then holds only near its own plays
+                self._floor = loss - gap
+        if self._bounded:
+            self._floor = np.fmax(self._floor, loss - gap)
+
+    def _measure(self, x: np.ndarray, ys: np.ndarray) -> None:
+        """Take fresh metrics."""
+        outer, inner = kernels.curvatures(self._game, self._episodes, self._xs(x, ys), ys)
+        self._outer_metric = kernels.metrics(self._game.outer_set, x, outer, np.float64(self.gap))
+        self._inner_metrics = kernels.metrics(self._game.inner_set, ys, inner, np.float64(self.gap))
+        self._inner_smoothness = np.maximum(self._inner_smoothness / 4, 1)
+        self._measured_gap, self._stale = self.gap, False
+
+    def _respond(self, sample: Sample, enough: float) -> Sample:
+        """Move each y to its best response, or until a step promises its episode less than `enough`."""
+        for _ in range(_RESPONSE_STEPS):
+            slopes = sample.in_ys / self._inner_smoothness
+            step = kernels.step(self._game.inner_set, self._inner_metrics, sample.ys, slopes, self._normals)
+            ys, after, normals = map(np.asarray, step)
+            if not np.isfinite(ys).all():
+                break
+            promised = np.sum(self._inner_smoothness * (slopes + after) * (ys - sample.ys), axis=1) / 2
+            moved, self._normals = self._sample(sample.x, ys), normals
+            change, noise = moved.losses - sample.losses, _ROUNDOFF * np.abs(sample.losses) + enough
+            if (overshot := ~(change <= np.minimum(promised, 0) / 4 + noise)).any():
+                self._inner_smoothness[overshot] *= 4
+                moved = self._sample(sample.x, np.where(overshot[:, None], sample.ys, ys))
+            sample = moved
+            # A loss that did what its quadratic model promised is at that model's minimum.
+            if np.all(np.abs(change - promised) <= 1e-3 * np.abs(promised) + noise):
+                break
+            self._stale = True
+        return sample
+
+    def _descend(self, progress: bool | None) -> None:
+        x, ys = self.best.x, self.best.ys
+        self._measure(x, ys)
+        accelerator, normal, smoothness = _QuasiNewton(), np.zeros_like(x), 1.0
+        plain, extra, share = x, np.zeros_like(x), 0.0  # the next x is the plain step plus a share of the extra
+        ceiling, promised, record, recorded_at = np.inf, 0.0, np.inf, 0
+        next_check = refusals = 0
+        for iteration in track(range(_ITERATIONS), "hindsight", progress):
+            sample = self._respond(self._sample(plain + share * extra, ys), -1e-4 * promised)
+            slope = sample.in_x / (smoothness * len(ys))
+            step = Step(
+                *map(np.asarray, kernels.step(self._game.outer_set, self._outer_metric, sample.x, slope, normal))
+            )
+            move, pull = step.point - sample.x, step.slope - slope
+            fall = smoothness * np.vdot(slope + pull / 2, move)
+            envelope = sample.losses.mean() + fall
+
+            if not envelope <= ceiling:
+                if share == 0:  # even the plain step failed, so the metric understates the curvature
+                    smoothness, plain, ys, ceiling = 4 * smoothness, self.best.x, self.best.ys, np.inf
+                    accelerator, self._stale = _QuasiNewton(), True
+                share = share / 2 if share > 0.1 else 0.0
+                refusals += share == 0
+                continue
+            if share > 0:
+                refusals = 0
+            elif refusals > 1:  # pairs from before the active constraints changed would mislead it for ever
+                accelerator, refusals = _QuasiNewton(), 0
+            ceiling = envelope + _ROUNDOFF * self.scale - 1e-3 * min(fall, 0)
+            plain, ys, normal, promised = step.point, sample.ys, step.normal, min(fall, 0)
+            extra = accelerator.direction(sample.x, move, pull) - move
+            share = 1.0 if accelerator.pairs else 0.0
+
+            if iteration >= next_check or self._fixed is not None:
+                next_check = iteration + _CHECK_EVERY
+                self._consider(self._sample(plain, ys))
+                if self.gap < record / 2:
+                    record, recorded_at = self.gap, iteration
+                if self.converged or smoothness > _KINKED or iteration > recorded_at + _PATIENCE:
+                    return
+                if self._stale or self.gap < 1e-3 * self._measured_gap:
+                    self._measure(plain, ys)
+                    accelerator.last, ceiling, share, smoothness = None, np.inf, 0.0, max(smoothness / 2, 1.0)
+
+    def _average(self, progress: bool | None) -> None:
+        """For losses with kinks, where no single slope certifies much: average those of subgradient descent."""
+        sample = mean = self.best
+        domains, intercept = (self._game.outer_set, self._game.inner_set), 0.0
+        spans = [np.nan_to_num(domain.diameter, posinf=0.0) / 10 for domain in domains]
+        squares = [np.full((len(rows), 1), 1e-300) for rows in (sample.x, sample.ys)]
+        for iteration in track(range(_AVERAGED_ITERATIONS), "hindsight", progress):
+            share = 2 / (iteration + 2)
+            mean = Sample(*(old + share * (new - old) for old, new in zip(mean, sample, strict=True)))
+            intercept += share * (sample.losses.sum() - _linear_part(sample) - intercept)
+            plays = []
+            for domain, span, total, rows, slopes in zip(domains, spans, squares, sample[:2], sample[3:], strict=True):
+                total += np.sum(slopes**2, axis=1, keepdims=True)
+                plays.append(np.asarray(kernels.project(domain, rows - span * slopes / np.sqrt(total))))
+            sample = self._sample(*plays)
+        self._consider(self._sample(mean.x, mean.ys))
+        self._floor = np.fmax(self._floor, intercept + _linear_part(mean) - self._gap_at(mean))
+
+
+def _linear_part(sample: Sample) -> float:
+    return float(np.vdot(sample.in_x, sample.x) + np.vdot(sample.in_ys, sample.ys))

@@ -1,0 +1,1 @@
+"""Sets stated by cvxpy constraints, and the conic programs behind their projections."""

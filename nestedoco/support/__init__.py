@@ -1,0 +1,1 @@
+"""What every package leans on: checks of input, statuses, progress bars and safe files. No mathematics."""

@@ -1,0 +1,162 @@
+import attrs
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nestedoco as no
+import nestedoco_control as nc
+from nestedoco_control.experiments.comparison import oracle_plans
+
+
+def rate(x, u, time, mass=1.0, friction=0.0):
+    return jnp.array([x[1], (u[0] - friction * x[1]) / mass - 4 * jnp.sin(x[0])])
+
+
+MODEL = nc.euler(rate, 0.1)
+PENDULUM = nc.Problem(MODEL, nc.QuadraticCost(np.diag([10, 0.1]), 0.1, [1, 0]), [0, 0], 40, limits=(-9, 9))
+
+
+def heavy(x, u, t):
+    return MODEL(x, u, t, mass=1.8, friction=0.7)
+
+
+def best_on(dynamics):
+    return nc.ilqr(attrs.evolve(PENDULUM, model=dynamics)).cost
+
+
+@pytest.mark.parametrize(
+    ("name", "mismatch", "by"),
+    [("quadrotor", wind, 3) for wind in (0.1, 0.2, 0.4)]
+    + [("reacher-gravity", 30, 10)]
+    + [("reacher-impulse", size, 10) for size in (25, 50, 100)],
+)
+def test_it_reaches_the_oracle_and_stays_there(name, mismatch, by):
+    system = nc.system(name, mismatch)
+    result = nc.learn(system.problem, system.plant, 30)
+    assert result.costs[by - 1 :].max() <= 1.02 * oracle_plans(system, 1)[0].cost
+    assert result.status.code == "converged"
+
+
+def test_a_wind_that_blows_the_first_trial_away_is_learned_from_its_start():
+    system = nc.system("quadrotor", 0.6)
+    costs = nc.learn(system.problem, system.plant, 4).costs
+    assert costs[0] > 1e6
+    assert costs[-1] < 3
+
+
+def test_a_perfect_model_is_left_alone():
+    system = nc.system("quadrotor", 0)
+    np.testing.assert_allclose(nc.learn(system.problem, system.plant, 6).costs, nc.ilqr(system.problem).cost, rtol=1e-6)
+
+
+def test_noise_is_not_chased():
+    system = nc.system("quadrotor", 0.4)
+    plant = attrs.evolve(system.plant, process_noise=0.003, sensor_noise=0.003)
+    ours, oracle = (nc.learn(system.problem, plant, 8, m).costs[4:] for m in ("adaptive", nc.Oracle(plant.dynamics)))
+    assert ours.mean() <= 1.02 * oracle.mean()
+
+
+def test_gusts_are_left_to_gpc():
+    system = nc.system("quadrotor", 0.4)
+    gusts = np.zeros((12, 100, 6))
+    gusts[..., 3:5] = 0.05 * np.sin(np.arange(100)[:, None] / 4 + np.random.default_rng(0).uniform(0, 7, (12, 1, 2)))
+    plant = attrs.evolve(system.plant, disturbances=gusts)
+    ours, *others = (nc.learn(system.problem, plant, 12, m).costs[4:].mean() for m in ("adaptive", "igpc", "ilc"))
+    assert ours < min(others)
+
+
+@pytest.mark.parametrize("kind", ["constant", "ramp", "sinusoid"])
+def test_with_nothing_to_learn_of_the_state_it_matches_igpc(kind):
+    system = nc.system("double-integrator", kind, trials=12)
+    ours, igpc = (nc.learn(system.problem, system.plant, 12, method).costs.mean() for method in ("adaptive", "igpc"))
+    assert ours <= 1.1 * igpc
+
+
+def test_a_lagging_motor_is_learned():
+    def lagging(x, u, t):
+        torque = 0.7 * x[2:] + 0.3 * u
+        return jnp.append(MODEL(x[:2], torque, t), torque)
+
+    class Machine:
+        def reset(self):
+            self.x = np.zeros(3)
+
+        def step(self, u):
+            self.x = np.asarray(advance(self.x, u, 0))
+            return self.x[:2]
+
+    advance = jax.jit(lagging)
+    real = nc.Problem(lagging, lambda x, u, t: PENDULUM.cost(x[:2], u), [0, 0, 0], 40, limits=(-9, 9))
+    costs = nc.learn(PENDULUM, Machine(), 5).costs / nc.ilqr(real).cost
+    assert costs[0] > 1.05
+    assert costs[-1] == pytest.approx(1, abs=2e-3)
+
+
+def test_after_an_aborted_trial_it_repeats_the_best_and_keeps_what_it_learned():
+    controller, plant = nc.Controller(PENDULUM), nc.Simulator(heavy)
+    first_policy, first = controller.policy, controller.run_trial(plant)
+    controller.begin_trial()
+    controller.act([0, 0])
+    assert controller.end_trial() == np.inf
+    np.testing.assert_array_equal(controller.policy.actions, first_policy.actions)
+    assert controller.run_trial(plant) == pytest.approx(first, rel=0.01)
+    assert min(controller.run_trial(plant) for _ in range(4)) == pytest.approx(best_on(heavy), rel=2e-3)
+
+
+def test_it_starts_again_when_the_plant_changes_after_convergence():
+    controller, load = nc.Controller(PENDULUM), np.broadcast_to([0, -0.2], (30, 40, 2))
+    for _ in range(6):
+        controller.run_trial(nc.Simulator(heavy))
+    assert controller.converged
+    costs = [controller.run_trial(nc.Simulator(heavy, disturbances=load)) for _ in range(12)]
+    assert costs[-1] < costs[0]
+    assert costs[-1] == pytest.approx(best_on(lambda x, u, t: heavy(x, u, t) + load[0, 0]), rel=0.01)
+
+
+def test_its_memory_does_not_grow(tmp_path):
+    controller, plant, sizes = nc.Controller(PENDULUM), nc.Simulator(heavy, process_noise=0.02), set()
+    for _ in range(14):
+        controller.run_trial(plant)
+        sizes.add(sum(np.size(leaf) for leaf in jax.tree.leaves(controller._outer_state)))
+    assert len(sizes) == 1
+    assert controller._outer_state.memory.history.numbers.max() >= 10
+
+
+def test_physical_parameters_are_recovered():
+    method = nc.Adaptive(nc.PhysicalParameters({"mass": 1, "friction": 0}))
+    result = nc.learn(PENDULUM, nc.Simulator(heavy), 2, method)
+    assert result.controller.estimates == pytest.approx({"mass": 1.8, "friction": 0.7}, rel=1e-4)
+    assert result.costs[1] == pytest.approx(best_on(heavy), rel=1e-4)
+
+
+def test_a_users_error_model_is_planned_on():
+    @attrs.frozen
+    class Drag(nc.ErrorModel):
+        def fit(self, problem, data, memory):
+            return nc.ErrorFit(np.linalg.lstsq(data.states[:, 1:], data.errors)[0][0])
+
+        def predict(self, problem, parameters, x, u, t, held):
+            return parameters * x[1]
+
+    def draggy(x, u, t):
+        return MODEL(x, u, t, friction=4.0)
+
+    costs = nc.learn(PENDULUM, nc.Simulator(draggy), 2, nc.Adaptive(Drag())).costs / best_on(draggy)
+    assert costs[0] > 1.01
+    assert costs[1] == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: nc.Adaptive("gp"), "error_model must be"),
+        (lambda: nc.GaussianProcess(points=3), "points must be"),
+        (lambda: nc.PhysicalParameters([1.0]), "must map names"),
+        (lambda: nc.PhysicalParameters({"mass": np.nan}), "'mass' holds NaN"),
+        (lambda: nc.Controller(PENDULUM, nc.Adaptive(nc.PhysicalParameters({"mas": 1}))), "keyword.*mas"),
+    ],
+)
+def test_bad_options_are_named(make, words):
+    with pytest.raises(no.InputError, match=words):
+        make()

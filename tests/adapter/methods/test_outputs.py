@@ -1,0 +1,129 @@
+"""Plants that show only their outputs. The references are dense least squares on the lifted system."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.signal
+
+import nestedoco as no
+import nestedoco_control as nc
+from nestedoco_control.methods.adaptive.outputs.response_fit import Record, fit_response
+from nestedoco_control.methods.adaptive.outputs.responses import impulse_response
+from support.command import nestedoco
+from support.machines import REFERENCE, STEPS, Rig, best_tracking, lifted, resonance, stage, tracking_cost
+
+REAL = resonance(8, 0.3, 1.2)
+HUM = 0.2 * np.sin(np.arange(STEPS + 1) / 4)
+
+
+def delayed(system, steps):
+    A = scipy.linalg.block_diag(system.A, np.eye(steps, k=1))
+    A[: len(system.A), len(system.A)] = system.B[:, 0]
+    return nc.LinearModel(A, np.eye(len(A))[-1], np.pad(system.C, ((0, 0), (0, steps))))
+
+
+def coupled(first, second, mixing):
+    A, B, C = (scipy.linalg.block_diag(getattr(first, name), getattr(second, name)) for name in "ABC")
+    return nc.LinearModel(A, B @ mixing, C)
+
+
+def excess(result, real, target, limit=2.0):
+    costs = np.array([tracking_cost(real, actions, target) for actions in result.actions])
+    return costs / best_tracking(real, target, limit) - 1
+
+
+@pytest.mark.parametrize(
+    ("real", "hum", "limit"),
+    [(resonance(8, 0.4, zero=10), 0, 2), (delayed(resonance(), 6), 0, 2), (REAL, 1, 2), (REAL, 0, 0.5)],
+    ids=["non-minimum phase", "delay", "repeating disturbance", "limits"],
+)
+def test_the_default_method_reaches_the_optimum(real, hum, limit):
+    result = nc.learn(stage(limits=(-limit, limit)), Rig(real, 0.002, hum * HUM), 5)
+    gaps = excess(result, real, REFERENCE - hum * HUM[:-1], limit)
+    assert gaps[0] > 0.3 and gaps[3:].max() < 0.05 and np.abs(result.actions).max() <= limit
+    assert result.status.code == "converged" and result.measurements.shape == (5, STEPS + 1, 1)
+
+
+def test_it_learns_couplings_that_the_model_lacks():
+    model, real = coupled(resonance(), resonance(7), np.eye(2)), coupled(REAL, resonance(9), [[1, 0.5], [-0.4, 1]])
+    target = np.column_stack([REFERENCE, REFERENCE[::-1] ** 2])[::2]
+    assert excess(nc.learn(stage(model, target), Rig(real, 0.001), 6), real, target)[-1] < 0.05
+
+
+def test_it_does_not_chase_noise():
+    result = nc.learn(stage(), Rig(resonance(), 0.05), 6)
+    added = excess(result, resonance(), REFERENCE) * best_tracking(resonance(), REFERENCE)
+    assert added[3:].max() < 0.1 * 0.05**2
+
+
+def test_it_learns_from_a_trip_and_follows_a_change_of_the_plant():
+    controller, rig = nc.Controller(stage()), Rig(resonance(9, 0.2, 2), 0.002, trip=1.3)
+    for system in rig.system, resonance(12, 0.6, 0.9):
+        rig.system = system
+        for _ in range(5):
+            controller.run_trial(rig)
+        assert tracking_cost(system, controller.last_trial.actions, REFERENCE) < 1.1 * best_tracking(system, REFERENCE)
+    assert controller.costs[0] == np.inf
+
+
+def test_gpc_answers_what_does_not_repeat_unless_its_loop_would_be_unstable():
+    drift = scipy.signal.lfilter([0.03], [1, -0.95], np.random.default_rng(0).normal(size=(6, STEPS, 1)), axis=1)
+
+    def late_cost(real, method):
+        return nc.learn(stage(), nc.Simulator(real, disturbances=drift), 6, method).costs[3:].mean()
+
+    assert late_cost(REAL, "adaptive") < 0.7 * late_cost(REAL, nc.Adaptive(gpc=False))
+    assert late_cost(delayed(resonance(), 6), "adaptive") < 0.3 * late_cost(delayed(resonance(), 6), "igpc")
+
+
+def test_a_slow_response_is_fitted_between_knots():
+    modelled, real = (impulse_response(resonance(speed, 0.3), 1500)[:, 0] for speed in (1.0, 0.8))
+    rng = np.random.default_rng(0)
+    actions = rng.normal(size=(1500, 1))
+    errors = np.convolve(actions[:, 0], (real - modelled)[:, 0])[:1500] + 1e-4 * rng.normal(size=1500)
+    fitted = fit_response([Record(actions, errors)], modelled, np.linalg.norm(modelled, axis=0)).response
+    assert len(fitted) > 1000 and np.abs(fitted - (real - modelled)[: len(fitted)]).max() < 0.02 * modelled.max()
+
+
+def test_norm_optimal_ilc_is_the_textbook_update():
+    result, G = nc.learn(stage(limits=(-99, 99)), REAL, 3, nc.NormOptimalILC(0.1)), lifted(resonance(), STEPS)
+    u, error = result.actions[1, :, 0], REFERENCE - result.measurements[1, :-1, 0]
+    step = np.linalg.solve(G.T @ G + 0.101 * np.eye(STEPS), G.T @ error - 0.001 * u)
+    np.testing.assert_allclose(result.actions[2, :, 0], u + step, atol=1e-7)
+
+
+def test_the_other_methods_work_on_outputs():
+    assert nc.learn(stage(), REAL, 1, nc.Oracle(REAL)).costs[0] == pytest.approx(best_tracking(REAL, REFERENCE))
+    (blind,) = nc.learn(stage(), REAL, 1, "ilqg").costs
+    for method in "ilc", "igpc":
+        compiled, stepped = (nc.learn(stage(), plant, 5, method) for plant in (REAL, Rig(REAL)))
+        assert compiled.costs[-1] < 0.3 * blind
+        np.testing.assert_allclose(stepped.actions, compiled.actions, atol=1e-6)
+
+
+def test_the_hot_disk_drive_defeats_the_baseline_only(tmp_path):
+    runout = np.random.default_rng(0).normal(0, 0.5, 420)
+    np.savetxt(table := tmp_path / "runout.csv", runout, header="runout")
+    drive = nc.system("disk-drive", reference=runout)
+    rows = np.vstack([lifted(drive.plant.dynamics, 420), 0.1 * np.eye(420)])
+    best = np.linalg.lstsq(rows, np.pad(runout, (0, 420)))[1][0] / 420
+    options = "--reference", table, "--trials", 3, "--method", "adaptive", "--out", tmp_path, "--json"
+    values = nestedoco("compare", "disk-drive", *options).json
+    assert values["oracle_cost"] == pytest.approx(best) and values["methods"]["adaptive"]["costs"][2] < 1.02 * best
+    assert nc.learn(drive.problem, drive.plant, 3, nc.NormOptimalILC()).costs[-1] > 100
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: stage(nc.LinearModel(1.1, 1)), "unstable"),
+        (lambda: stage(nc.LinearModel(0.5, 1, 1, 2)), "D is not zero"),
+        (lambda: nc.output_problem(REAL, nc.QuadraticCost(np.eye(2), 1), 5), "number of outputs is 1"),
+        (lambda: nc.learn(stage(), lambda x, u, t: x), "only outputs"),
+        (lambda: nc.learn(stage(), coupled(REAL, REAL, np.eye(2))), r"are \(2, 2\)"),
+        (lambda: nc.system("quadrotor", reference=[1, 2]), "follows no reference"),
+    ],
+)
+def test_bad_input_is_named(make, cause):
+    with pytest.raises(no.InputError, match=cause):
+        make()

@@ -1,0 +1,110 @@
+"""python-control, SciPy and Gymnasium, against the real packages."""
+
+import control
+import gymnasium
+import numpy as np
+import pytest
+import scipy.signal
+
+import nestedoco as no
+import nestedoco_control as nc
+from nestedoco_control.experiments.systems import disk_drive
+from nestedoco_control.methods.adaptive.outputs.responses import impulse_response
+from support.machines import pendulum
+
+TOP, BOTTOM = [2.0, 1.0], [1.0, 3.0, 5.0]
+SAMPLED = control.c2d(control.tf(TOP, BOTTOM), 0.1)
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        control.tf(TOP, BOTTOM),
+        control.ss(control.tf(TOP, BOTTOM)),
+        SAMPLED,
+        control.tf(SAMPLED.num, SAMPLED.den, True),
+        scipy.signal.lti(TOP, BOTTOM),
+        scipy.signal.lti(TOP, BOTTOM).to_ss(),
+        scipy.signal.lti(TOP, BOTTOM).to_zpk(),
+        scipy.signal.lti(TOP, BOTTOM).to_ss().to_discrete(0.1),
+        scipy.signal.dlti(SAMPLED.num[0][0], SAMPLED.den[0][0]),
+    ],
+)
+def test_every_form_has_the_same_step_response(system):
+    expected = scipy.signal.step((TOP, BOTTOM), T=0.1 * np.arange(31))[1][1:]
+    np.testing.assert_allclose(np.cumsum(impulse_response(nc.LinearModel.of(system, 0.1), 30)), expected, atol=1e-10)
+
+
+def test_several_inputs_and_outputs_keep_their_places():
+    system = control.tf(
+        [[[1], [0], [3]], [[1, 2], [4], [2]]], [[[1, -0.5], [1], [1, 0]], [[1, 0.1], [1, 0, 0.2], [1]]], 1
+    )
+    model = nc.LinearModel.of(system)
+    np.testing.assert_allclose(
+        model.C @ np.linalg.solve(2j * np.eye(len(model.A)) - model.A, model.B) + model.D, system(2j)
+    )
+
+
+def test_a_fast_transfer_function_of_high_order_is_sampled_accurately():
+    s, speeds = control.tf("s"), 2 * np.pi * disk_drive._HERTZ
+    system = sum(
+        k / (s**2 + 2 * z * w * s + w**2)
+        for k, z, w in zip(disk_drive._RESIDUES, disk_drive._DAMPINGS, speeds, strict=True)
+    )
+    model = nc.LinearModel.of(system / system.dcgain(), 1 / disk_drive.RATE)
+    np.testing.assert_allclose(impulse_response(model, 100), impulse_response(disk_drive.stage(), 100), atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: nc.LinearModel.of(control.ss(0.5, 1, 1, 0, None), 0.1), "dt=None"),
+        (lambda: nc.LinearModel.of(SAMPLED, 0.2), "already sampled, every 0.1"),
+        (lambda: nc.LinearModel.of(control.tf([1, 0, 0], [1, 1]), 0.1), "not causal"),
+        (lambda: nc.LinearModel.of(control.frd([1], [1])), "not a FrequencyResponseData"),
+        (lambda: pendulum(model=control.ss(np.eye(2), [[0], [1]], np.eye(2), 0)), "continuous time"),
+        (lambda: pendulum(model=scipy.signal.lti(TOP, BOTTOM).to_ss()), "continuous time"),
+        (lambda: pendulum(model=SAMPLED), "output_problem"),
+        (lambda: pendulum(model=nc.LinearModel(0.5, 1)), "numbers of states and actions"),
+    ],
+)
+def test_a_doubtful_model_is_refused(make, cause):
+    with pytest.raises(no.InputError, match=cause):
+        make()
+
+
+def test_a_state_space_model_serves_as_model_and_as_plant():
+    system = control.ss([[1, 0.1], [0, 1]], [[0], [0.1]], [[1, 0]], 0, 0.1)
+    x, u = np.array([1.0, 2.0]), np.array([3.0])
+    np.testing.assert_allclose(pendulum(model=system).model(x, u, 0), system.dynamics(0, x, u), rtol=1e-6)
+    result = nc.learn(pendulum(), system, 1, "ilqg")
+    expected = control.forced_response(system, inputs=result.actions[0].T, initial_state=[1, 0]).states
+    np.testing.assert_allclose(result.states[0, :-1], expected.T, atol=1e-12)
+
+
+def angle_and_speed(observation):
+    return np.array([np.arctan2(-observation[1], -observation[0]), observation[2]])
+
+
+def test_an_environment_starts_alike_and_ends_when_it_is_over():
+    plant = nc.Environment(gymnasium.make("Pendulum-v1"), angle_and_speed, seed=3)
+    result = nc.learn(pendulum(limits=plant.limits), plant, 2, "ilqg")
+    np.testing.assert_array_equal(*result.states)
+    (env := gymnasium.make("Pendulum-v1")).reset(seed=3)
+    np.testing.assert_allclose(result.states[0, 1], angle_and_speed(env.step(np.float32(result.actions[0, 0]))[0]))
+    short = nc.Environment(gymnasium.make("Pendulum-v1", max_episode_steps=2), seed=None)
+    assert not np.array_equal(short.reset(), short.reset())
+    assert [short.step(np.zeros(1)) is None for _ in range(3)] == [False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "limits", "cause"),
+    [
+        ("CartPole-v1", {}, None, "continuous"),
+        ("Pendulum-v1", {}, (-3, 3), "limits=plant.limits"),
+        ("Pendulum-v1", {"max_episode_steps": 5}, (-2, 2), "max_episode_steps=12"),
+    ],
+)
+def test_an_unfit_environment_is_refused(name, options, limits, cause):
+    with pytest.raises(no.InputError, match=cause):
+        nc.learn(pendulum(limits=limits or (-2, 2)), gymnasium.make(name, **options), 1, "ilqg")
