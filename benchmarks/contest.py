@@ -39,13 +39,13 @@ class Contest(NamedTuple):
             peaks = [side.submit(peak_megabytes).result() for side in (ours, peer)]
         mine, theirs = np.median(by_turn, axis=0)
         ratio = theirs / mine
-        verdict = "" if self.target is None else f"{self.target:g}×, {'met' if ratio >= self.target else 'missed'}"
+        outcome = "" if self.target is None else f"{self.target:g}×, {'met' if ratio >= self.target else 'missed'}"
         yield {
             "Case": self.name,
             "Ours": duration(mine),
             "Peer": duration(theirs),
             "Ratio": f"{ratio:.0f}×" if ratio >= 10 else f"{ratio:.2f}×",
-            "Target": verdict,
+            "Target": outcome,
             "Difference": f"{difference:.0e}",
             "Compile": duration(max(first - mine, 0)),
             "Peak MB, ours / peer": f"{peaks[0]:.0f} / {peaks[1]:.0f}",

@@ -11,7 +11,7 @@ from nestedoco.numerics.points import unflatten
 from nestedoco.numerics.tracing import float64, take
 from nestedoco.support.types import Array
 from nestedoco_control.trials import gpc
-from nestedoco_control.trials.game import Course
+from nestedoco_control.trials.game import NominalPlan
 from nestedoco_control.trials.steps import simulate
 
 
@@ -39,7 +39,7 @@ def _inner_loss(weights: Array, now: gpc.Tables, recent: Array, sensitivity: Arr
     return offset @ now.action_curvature @ offset / 2 + pull @ moved
 
 
-def _eager_rollout(system: nc.System, course: Course) -> np.ndarray:
+def _eager_rollout(system: nc.System, course: NominalPlan) -> np.ndarray:
     """Follow-the-leader on GPC's losses. It projects by clipping, which is cheap, and exact while no bound binds."""
     problem, size, bound = system.problem, gpc.WEIGHTS.size, gpc.WEIGHTS.upper.max()
     x, recent, sensitivity = jnp.asarray(problem.x0), jnp.zeros((gpc.MEMORY, problem.dx)), jnp.zeros((problem.dx, size))
@@ -52,15 +52,15 @@ def _eager_rollout(system: nc.System, course: Course) -> np.ndarray:
         w = after - problem.model(x, u, t)
         pull = now.value_curvature @ w
         energy += jnp.abs(w @ pull) + now.quiet
-        slope = (t + 1) / energy * jax.grad(_inner_loss)(weights, now, recent, sensitivity, pull)
+        gradient = (t + 1) / energy * jax.grad(_inner_loss)(weights, now, recent, sensitivity, pull)
 
         jacobian = jnp.einsum("jux,rx->urj", now.answers, recent).reshape(problem.du, size)
         curvature = jacobian.T @ now.action_curvature @ jacobian
         prior = gpc._PRIOR_STEPS / (t + 1) ** 2 * jnp.trace(curvature) / size
         curvatures += (t + 1) / energy * (curvature + prior * identity)
-        step = jnp.linalg.solve(curvatures + (damping / (size * (2 * bound) ** 2) + 1e-30) * identity, slope)
+        step = jnp.linalg.solve(curvatures + (damping / (size * (2 * bound) ** 2) + 1e-30) * identity, gradient)
         moved = jnp.clip(weights - step, -bound, bound)
-        damping += slope @ (weights - moved)
+        damping += gradient @ (weights - moved)
 
         sensitivity = now.closed_loop @ sensitivity + now.B @ jacobian
         x, weights, recent = after, moved, jnp.concatenate([w[None], recent[:-1]])

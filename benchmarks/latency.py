@@ -53,13 +53,13 @@ class Latency(NamedTuple):
         if not difference <= 1e-9:
             raise DisagreementError(f"{self.name}: the actions differ from a compiled trial's by {difference:.1e}")
         median, tail = np.percentile(times, [50, 99])
-        verdict = "met" if median < _MEDIAN and tail < _TAIL else "missed"
+        outcome = "met" if median < _MEDIAN and tail < _TAIL else "missed"
         yield {
             "Case": self.name,
             "Steps": str(len(times)),
             "Median": duration(median),
             "99th percentile": duration(tail),
-            "Target": f"{duration(_MEDIAN)} and {duration(_TAIL)}, {verdict}",
+            "Target": f"{duration(_MEDIAN)} and {duration(_TAIL)}, {outcome}",
             "Compile": duration(compiling),
             "Peak MB": f"{peak:.0f}",
         }

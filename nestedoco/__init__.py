@@ -21,6 +21,7 @@ from nestedoco.meta.learn import MetaResult, meta_learn, meta_ridge
 from nestedoco.meta.losses import LogisticLoss, SquaredLoss
 from nestedoco.meta.model import MetaModel
 from nestedoco.meta.regret import TaskRegret, task_regret
+from nestedoco.numerics.curvature import Dense, Quadratic
 from nestedoco.numerics.xla import tune_xla
 from nestedoco.plots import plot_rates, plot_regret
 from nestedoco.regret.hindsight import Hindsight, hindsight
@@ -53,6 +54,7 @@ __all__ = [
     "ConvexSet",
     "CvxpySet",
     "DampedNewton",
+    "Dense",
     "DivergedError",
     "Ellipsoid",
     "Ending",
@@ -78,6 +80,7 @@ __all__ = [
     "OptimisticGradientDescent",
     "Power",
     "Product",
+    "Quadratic",
     "Rate",
     "Regret",
     "Run",

@@ -24,13 +24,13 @@ def _best_response(game: Game, x: Tree, y: Tree, episode: Episode) -> Tree:
 
     def improve(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
         vector, _, steps = carry
-        value, slope = jax.value_and_grad(loss)(vector)
+        value, gradient = jax.value_and_grad(loss)(vector)
         # Just enough damping to keep the step finite where the loss is flat.
-        shift = 1e-6 * jnp.sqrt(jnp.sum(spans * slope**2)) * weights
+        shift = 1e-6 * jnp.sqrt(jnp.sum(spans * gradient**2)) * weights
         local = metric(game.inner_curvature(x, unflatten(vector, y), episode), shift)
-        target = newton_step(domain, vector, slope, local, accuracy=1e-3)
+        target = newton_step(domain, vector, gradient, local, accuracy=1e-3)
         step = target.point - vector
-        descent, promised = jnp.sum(slope * step), jnp.sum((slope + target.slope) * step) / 2
+        descent, predicted = jnp.sum(gradient * step), jnp.sum((gradient + target.gradient) * step) / 2
 
         def halve(tried: tuple[Array, Array]) -> tuple[Array, Array]:
             return tried[0] / 2, loss(vector + tried[0] / 2 * step) - value
@@ -40,8 +40,8 @@ def _best_response(game: Game, x: Tree, y: Tree, episode: Episode) -> Tree:
             halve,
             (jnp.array(2.0), jnp.array(jnp.inf)),
         )
-        # A loss that did what its quadratic model promised is at that model's minimum.
-        settled = (jnp.abs(change - promised) <= 1e-3 * jnp.abs(promised)) | ~(change < 0)
+        # A loss that did what its quadratic model predicted is at that model's minimum.
+        settled = (jnp.abs(change - predicted) <= 1e-3 * jnp.abs(predicted)) | ~(change < 0)
         return jnp.where(change < 0, vector + length * step, vector), settled, steps + 1
 
     first = (flatten(y), jnp.array(False), 0)
@@ -51,5 +51,5 @@ def _best_response(game: Game, x: Tree, y: Tree, episode: Episode) -> Tree:
 def outer_quadratic(game: Game, x: Tree, y: Tree, episode: Episode) -> Quadratic:
     """A model of x ↦ min_y loss(x, y). The curvature holds y fixed, and so errs on the safe side."""
     best = _best_response(game, x, y, episode)
-    slope = flatten(jax.grad(game.episode_loss)(x, best, episode))
-    return Quadratic(slope, game.outer_curvature(x, best, episode))
+    gradient = flatten(jax.grad(game.episode_loss)(x, best, episode))
+    return Quadratic(gradient, game.outer_curvature(x, best, episode))

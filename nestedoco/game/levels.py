@@ -1,4 +1,4 @@
-"""Seat two learners at a game."""
+"""Set up the outer and the inner learner of a game."""
 
 from typing import Any
 

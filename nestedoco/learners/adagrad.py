@@ -1,4 +1,4 @@
-"""Diagonal AdaGrad."""
+"""Diagonal AdaGrad (Duchi, Hazan and Singer, 2011)."""
 
 import math
 
@@ -41,13 +41,13 @@ class AdaGrad(Learner):
     def update(self, state: State, feedback: Feedback, setting: Setting) -> State:
         domain = setting.domain
         steps = domain.widths_flat() / math.sqrt(2) if self.step is None else self.step
-        slope = jnp.where(steps > 0, feedback.gradient, 0.0)  # where the set is flat, nothing can be gained
-        squares = state.memory + slope**2
+        gradient = jnp.where(steps > 0, feedback.gradient, 0.0)  # where the set is flat, nothing can be gained
+        squares = state.memory + gradient**2
         weights = ratio(jnp.sqrt(squares), steps)
         point = cond(
             jnp.all(domain.pool_flat(weights) == weights),  # then the Euclidean projection is the right one
-            lambda: setting.project(state.point - ratio(slope, weights)),
-            lambda: newton_step(domain, state.point, slope, metric(Diagonal(weights))).point,
+            lambda: setting.project(state.point - ratio(gradient, weights)),
+            lambda: newton_step(domain, state.point, gradient, metric(Diagonal(weights))).point,
         )
         return State(point, squares)
 

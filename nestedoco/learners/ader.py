@@ -1,4 +1,4 @@
-"""An ensemble over step sizes, for comparators that drift."""
+"""Ader: an ensemble over step sizes, for comparators that drift (Zhang, Lu and Zhou, 2018)."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Parameter-free learning by betting on the gradients."""
+"""Parameter-free learning by betting on the gradients (Orabona and Pál, 2016)."""
 
 import math
 from typing import Any, NamedTuple

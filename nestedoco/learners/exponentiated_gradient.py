@@ -1,4 +1,4 @@
-"""Exponentiated gradient, on simplices."""
+"""Exponentiated gradient, on simplices (Kivinen and Warmuth, 1997)."""
 
 import math
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Follow-the-leader on quadratic models of the losses."""
+"""Follow-the-leader on quadratic models of the losses, as in Hazan, Agarwal and Kale (2007)."""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -73,14 +73,17 @@ class FollowTheLeader(Learner):
 
         damping = (1 - share) * past.damping
         damped = metric(model.curvature, damping * damping_weights(setting.domain)[0])
-        normal = (share - 1) * past.model.slope  # the old leader's slope was balanced by the set's normal
+        normal = (share - 1) * past.model.slope  # the old leader's gradient was balanced by the set's normal
         # Each step makes up for the last one's error, so a long run can afford rough ones.
         accuracy = jnp.minimum(1e-2, 1e-6 * rounds**2)
         step = newton_step(setting.domain, state.point, model.slope, damped, normal=normal, accuracy=accuracy)
         # A game's structured curvatures may average only roughly. Where that understates the latest one, the
         # step is cut back to where it cannot overshoot.
         move = step.point - state.point
-        assumed, seen = jnp.sum(move * (step.slope - model.slope)), share * jnp.sum(move * latest.curvature.times(move))
+        assumed, seen = (
+            jnp.sum(move * (step.gradient - model.slope)),
+            share * jnp.sum(move * latest.curvature.times(move)),
+        )
         point = jnp.where(seen > 1.001 * assumed, state.point + ratio(jnp.maximum(assumed, 0), seen) * move, step.point)
         damping += jnp.maximum(share * jnp.sum(latest.slope * (state.point - point)), 0)
-        return State(point, _Memory(Quadratic(step.slope, model.curvature), damping, rounds))
+        return State(point, _Memory(Quadratic(step.gradient, model.curvature), damping, rounds))

@@ -1,4 +1,4 @@
-"""Follow-the-regularised-leader on linearised losses."""
+"""Follow-the-regularised-leader on linearised losses (Shalev-Shwartz, 2012)."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Online gradient descent."""
+"""Online gradient descent (Zinkevich, 2003)."""
 
 import math
 from collections.abc import Callable

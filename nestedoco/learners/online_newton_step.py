@@ -1,4 +1,4 @@
-"""The online Newton step."""
+"""The online Newton step (Hazan, Agarwal and Kale, 2007)."""
 
 import math
 from typing import Any

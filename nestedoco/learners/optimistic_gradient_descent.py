@@ -1,4 +1,4 @@
-"""Optimistic online gradient descent."""
+"""Optimistic online gradient descent (Rakhlin and Sridharan, 2013)."""
 
 import math
 

@@ -118,9 +118,11 @@ class RidgeGame(Game):
             identity + world.outer * _variances(_TYPICAL_SPREAD, size), jnp.c_[world.pull, world.outer]
         )
         prior = (episode.number == 0) * np.diag(1 / _variances(_SHARED_PRIOR, size))
-        slopes = jnp.stack([reduced[:, 0], identity[0] * world.pull[0] / episode.length, -flatten(y), jnp.zeros(size)])
+        gradients = jnp.stack(
+            [reduced[:, 0], identity[0] * world.pull[0] / episode.length, -flatten(y), jnp.zeros(size)]
+        )
         curvature = jnp.where(self.shares[0], (reduced[:, 1:] + reduced[:, 1:].T) / 2 + prior, identity)
-        return Ending(Feedback(world.gradient / episode.length, Quadratic(self.shares @ slopes, Dense(curvature))))
+        return Ending(Feedback(world.gradient / episode.length, Quadratic(self.shares @ gradients, Dense(curvature))))
 
     def needs_data(self, curved: bool) -> bool:
         return False

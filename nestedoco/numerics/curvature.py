@@ -44,6 +44,12 @@ class Curvature(Node, abc.ABC):
 
 @attrs.frozen(eq=False)
 class Dense(Curvature):
+    """A curvature given as a full matrix.
+
+    Args:
+        matrix: Positive semidefinite, (n, n), over the flattened play.
+    """
+
     matrix: Array
 
     def times(self, vector: Array) -> Array:
@@ -86,7 +92,14 @@ class Diagonal(Curvature):
 
 @attrs.frozen(eq=False)
 class Quadratic(Node):
-    """A loss near the current play, as a function of the step d: slope·d + ½ dᵀ curvature d."""
+    """A loss near the current play, as a function of the step d: slope·d + ½ dᵀ curvature d.
+
+    A `Game` puts one in its `Feedback` for learners that use curvature.
+
+    Args:
+        slope: The gradient at the play, as a flat vector.
+        curvature: The Hessian there, such as a `Dense`.
+    """
 
     slope: Array
     curvature: Curvature

@@ -1,4 +1,4 @@
-"""The compiled pieces of the hindsight problem: values, slopes, metrics, steps and gaps.
+"""The compiled pieces of the hindsight problem: values, gradients, metrics, steps and gaps.
 
 Each level's plays are rows of flat vectors: one row for x, and one per episode for y.
 """
@@ -26,7 +26,7 @@ def _on_rows(game: Game, method: Callable[..., Tree]) -> Callable[[Array, Array,
 
 @compiled
 def evaluate(game: Game, episodes: Episode, xs: Array, ys: Array) -> tuple[Array, Array, Array]:
-    """Each episode's loss at its own row of xs and of ys, and the slopes of the sum: in a shared x, and in ys."""
+    """Each episode's loss at its own row of xs and of ys, and the gradients of the sum: in a shared x, and in ys."""
     # One episode at a time stays in the cache, and is several times faster than all at once.
     one = jax.value_and_grad(_on_rows(game, game.episode_loss), (0, 1))
     losses, (in_xs, in_ys) = each(one, xs, ys, episodes, batch=1)
@@ -52,20 +52,20 @@ def _reach(plays: Array) -> Array:
 
 
 @compiled
-def gaps(domain: ConvexSet, plays: Array, slopes: Array) -> Array:
-    """For each row, how far a convex function with that slope can fall below its value at that play."""
+def gaps(domain: ConvexSet, plays: Array, gradients: Array) -> Array:
+    """For each row, how far a convex function with that gradient can fall below its value at that play."""
     reach = _reach(plays)
 
-    def bounded(play: Array, slope: Array) -> Array:
-        return jnp.sum(slope * play) + domain.support_flat(-slope)
+    def bounded(play: Array, gradient: Array) -> Array:
+        return jnp.sum(gradient * play) + domain.support_flat(-gradient)
 
-    def within_reach(play: Array, slope: Array) -> Array:
+    def within_reach(play: Array, gradient: Array) -> Array:
         # What the projection removes from a step is normal to the set, and so cannot help any comparator.
-        step = play - domain.project_flat(play - linalg.ratio(reach, linalg.norm(slope)) * slope)
-        return jnp.sum(slope * step) + linalg.norm(step) * linalg.norm(slope)
+        step = play - domain.project_flat(play - linalg.ratio(reach, linalg.norm(gradient)) * gradient)
+        return jnp.sum(gradient * step) + linalg.norm(step) * linalg.norm(gradient)
 
     unbounded = jnp.isinf(domain.diameter_flat())
-    return cond(unbounded, lambda: each(within_reach, plays, slopes), lambda: each(bounded, plays, slopes))
+    return cond(unbounded, lambda: each(within_reach, plays, gradients), lambda: each(bounded, plays, gradients))
 
 
 @compiled
@@ -78,13 +78,13 @@ def metrics(domain: ConvexSet, plays: Array, curvature: Curvature, gap: Array) -
 
 
 @compiled
-def step(domain: ConvexSet, metrics: Metric, plays: Array, slopes: Array, normals: Array) -> Step:
+def step(domain: ConvexSet, metrics: Metric, plays: Array, gradients: Array, normals: Array) -> Step:
     """A projected gradient step of each row, in its metric."""
 
-    def one(local: Metric, play: Array, slope: Array, normal: Array) -> Step:
-        return newton_step(domain, play, slope, local, normal=normal, accuracy=1e-3, sweeps=20)
+    def one(local: Metric, play: Array, gradient: Array, normal: Array) -> Step:
+        return newton_step(domain, play, gradient, local, normal=normal, accuracy=1e-3, sweeps=20)
 
-    return each(one, metrics, plays, slopes, normals, batch=1)  # so that each row stops when it is done
+    return each(one, metrics, plays, gradients, normals, batch=1)  # so that each row stops when it is done
 
 
 @compiled

@@ -2,7 +2,8 @@
 
 Each episode's y is minimised out by Newton steps. What remains is a function of x alone, on which projected steps
 are taken in the metric of the Hessian in x, and accelerated by L-BFGS with a line search on the forward-backward
-envelope, as in PANOC. Convexity turns any slope into a lower bound on the minimum, which is the certificate.
+envelope, as in PANOC (Stella, Themelis, Sopasakis and Patrinos, 2017).
+Convexity turns any gradient into a lower bound on the minimum, which is the certificate.
 """
 
 from collections import deque
@@ -27,7 +28,7 @@ _AVERAGED_ITERATIONS = 2000
 
 
 class Sample(NamedTuple):
-    """Plays as flat rows (one for x, one per episode for y), each episode's loss, and the slopes of the sum."""
+    """Plays as flat rows (one for x, one per episode for y), each episode's loss, and the gradients of the sum."""
 
     x: np.ndarray
     ys: np.ndarray
@@ -46,8 +47,8 @@ class _QuasiNewton:
     def direction(self, x: np.ndarray, step: np.ndarray, pull: np.ndarray) -> np.ndarray:
         if self.last is not None:
             moved, in_step, in_pull = x - self.last[0], self.last[1] - step, self.last[2] - pull
-            if (bend := np.vdot(moved, in_pull)) > 0:
-                self.pairs.append((moved / bend, moved, in_step, in_pull))
+            if (curvature := np.vdot(moved, in_pull)) > 0:
+                self.pairs.append((moved / curvature, moved, in_step, in_pull))
         self.last, shares = (x, step, pull), []
         for scaled, _, in_step, in_pull in reversed(self.pairs):
             shares.append(np.vdot(scaled, pull))
@@ -126,22 +127,22 @@ class Search:
         self._measured_gap, self._stale = self.gap, False
 
     def _respond(self, sample: Sample, enough: float) -> Sample:
-        """Move each y to its best response, or until a step promises its episode less than `enough`."""
+        """Move each y to its best response, or until the predicted reduction of its loss is under `enough`."""
         for _ in range(_RESPONSE_STEPS):
-            slopes = sample.in_ys / self._inner_smoothness
-            step = kernels.step(self._game.inner_set, self._inner_metrics, sample.ys, slopes, self._normals)
+            gradients = sample.in_ys / self._inner_smoothness
+            step = kernels.step(self._game.inner_set, self._inner_metrics, sample.ys, gradients, self._normals)
             ys, after, normals = map(np.asarray, step)
             if not np.isfinite(ys).all():
                 break
-            promised = np.sum(self._inner_smoothness * (slopes + after) * (ys - sample.ys), axis=1) / 2
+            predicted = np.sum(self._inner_smoothness * (gradients + after) * (ys - sample.ys), axis=1) / 2
             moved, self._normals = self._sample(sample.x, ys), normals
             change, noise = moved.losses - sample.losses, _ROUNDOFF * np.abs(sample.losses) + enough
-            if (overshot := ~(change <= np.minimum(promised, 0) / 4 + noise)).any():
+            if (overshot := ~(change <= np.minimum(predicted, 0) / 4 + noise)).any():
                 self._inner_smoothness[overshot] *= 4
                 moved = self._sample(sample.x, np.where(overshot[:, None], sample.ys, ys))
             sample = moved
-            # A loss that did what its quadratic model promised is at that model's minimum.
-            if np.all(np.abs(change - promised) <= 1e-3 * np.abs(promised) + noise):
+            # A loss that did what its quadratic model predicted is at that model's minimum.
+            if np.all(np.abs(change - predicted) <= 1e-3 * np.abs(predicted) + noise):
                 break
             self._stale = True
         return sample
@@ -151,16 +152,16 @@ class Search:
         self._measure(x, ys)
         accelerator, normal, smoothness = _QuasiNewton(), np.zeros_like(x), 1.0
         plain, extra, share = x, np.zeros_like(x), 0.0  # the next x is the plain step plus a share of the extra
-        ceiling, promised, record, recorded_at = np.inf, 0.0, np.inf, 0
+        ceiling, predicted, record, recorded_at = np.inf, 0.0, np.inf, 0
         next_check = refusals = 0
         for iteration in track(range(_ITERATIONS), "hindsight", progress):
-            sample = self._respond(self._sample(plain + share * extra, ys), -1e-4 * promised)
-            slope = sample.in_x / (smoothness * len(ys))
+            sample = self._respond(self._sample(plain + share * extra, ys), -1e-4 * predicted)
+            gradient = sample.in_x / (smoothness * len(ys))
             step = Step(
-                *map(np.asarray, kernels.step(self._game.outer_set, self._outer_metric, sample.x, slope, normal))
+                *map(np.asarray, kernels.step(self._game.outer_set, self._outer_metric, sample.x, gradient, normal))
             )
-            move, pull = step.point - sample.x, step.slope - slope
-            fall = smoothness * np.vdot(slope + pull / 2, move)
+            move, pull = step.point - sample.x, step.gradient - gradient
+            fall = smoothness * np.vdot(gradient + pull / 2, move)
             envelope = sample.losses.mean() + fall
 
             if not envelope <= ceiling:
@@ -175,7 +176,7 @@ class Search:
             elif refusals > 1:  # pairs from before the active constraints changed would mislead it for ever
                 accelerator, refusals = _QuasiNewton(), 0
             ceiling = envelope + _ROUNDOFF * self.scale - 1e-3 * min(fall, 0)
-            plain, ys, normal, promised = step.point, sample.ys, step.normal, min(fall, 0)
+            plain, ys, normal, predicted = step.point, sample.ys, step.normal, min(fall, 0)
             extra = accelerator.direction(sample.x, move, pull) - move
             share = 1.0 if accelerator.pairs else 0.0
 
@@ -191,7 +192,7 @@ class Search:
                     accelerator.last, ceiling, share, smoothness = None, np.inf, 0.0, max(smoothness / 2, 1.0)
 
     def _average(self, progress: bool | None) -> None:
-        """For losses with kinks, where no single slope certifies much: average those of subgradient descent."""
+        """For losses with kinks, where no single gradient certifies much: average those of subgradient descent."""
         sample = mean = self.best
         domains, intercept = (self._game.outer_set, self._game.inner_set), 0.0
         spans = [np.nan_to_num(domain.diameter, posinf=0.0) / 10 for domain in domains]
@@ -201,9 +202,11 @@ class Search:
             mean = Sample(*(old + share * (new - old) for old, new in zip(mean, sample, strict=True)))
             intercept += share * (sample.losses.sum() - _linear_part(sample) - intercept)
             plays = []
-            for domain, span, total, rows, slopes in zip(domains, spans, squares, sample[:2], sample[3:], strict=True):
-                total += np.sum(slopes**2, axis=1, keepdims=True)
-                plays.append(np.asarray(kernels.project(domain, rows - span * slopes / np.sqrt(total))))
+            for domain, span, total, rows, gradients in zip(
+                domains, spans, squares, sample[:2], sample[3:], strict=True
+            ):
+                total += np.sum(gradients**2, axis=1, keepdims=True)
+                plays.append(np.asarray(kernels.project(domain, rows - span * gradients / np.sqrt(total))))
             sample = self._sample(*plays)
         self._consider(self._sample(mean.x, mean.ys))
         self._floor = np.fmax(self._floor, intercept + _linear_part(mean) - self._gap_at(mean))

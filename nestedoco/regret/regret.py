@@ -87,10 +87,10 @@ def _linearised(domain: ConvexSet, products: np.ndarray, gradients: np.ndarray, 
 @float64
 def certify(run: Run, best_x: np.ndarray | None = None, best_ys: np.ndarray | None = None) -> Certificate:
     """The run's certificate. The best plays, as flat rows, matter only where a set is unbounded."""
-    game, xs, slopes = run.game, flatten_rows(run.outer_plays), flatten_rows(run.outer_gradients)
+    game, xs, gradients = run.game, flatten_rows(run.outer_plays), flatten_rows(run.outer_gradients)
     best_x = xs[:1] if best_x is None else best_x
     best_ys = np.zeros_like(run._inner.gradient) if best_ys is None else best_ys
-    outer = _linearised(game.outer_set, np.sum(slopes * xs, axis=1).mean(), slopes.mean(axis=0)[None], best_x)
+    outer = _linearised(game.outer_set, np.sum(gradients * xs, axis=1).mean(), gradients.mean(axis=0)[None], best_x)
     inner, exact = (_linearised(game.inner_set, *sums, best_ys) for sums in (run._inner, run._exact))
     return Certificate(outer, inner, exact - inner)
 

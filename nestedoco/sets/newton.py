@@ -38,10 +38,10 @@ def metric(curvature: Curvature, shift: Array = 0.0) -> Metric:
 
 
 class Step(NamedTuple):
-    """A minimiser, the quadratic's slope there, and the set's outward normal that balances that slope."""
+    """A minimiser, the quadratic's gradient there, and the set's outward normal that balances that gradient."""
 
     point: Array
-    slope: Array
+    gradient: Array
     normal: Array
 
 
@@ -55,23 +55,24 @@ class _Split(NamedTuple):
 def newton_step(
     domain: ConvexSet,
     point: Array,
-    slope: Array,
+    gradient: Array,
     metric: Metric,
     *,
     normal: Array | None = None,
     accuracy: Array = 1e-6,
     sweeps: int = 50,
 ) -> Step:
-    """Minimise slope·(v − point) + ½‖v − point‖², in the metric, over the v in `domain`.
+    """Minimise gradient·(v − point) + ½‖v − point‖², in the metric, over the v in `domain`.
 
-    Where the free minimiser leaves the set, ADMM alternates between the quadratic and the projection.
+    Where the free minimiser leaves the set, ADMM (Boyd et al., 2011) alternates between the quadratic and
+    the projection.
 
     Args:
         normal: A guess at the result's normal, from a similar problem.
         accuracy: The error allowed, in the metric, relative to the length of the step.
         sweeps: A limit on the work. The point returned is in the set in any case.
     """
-    free = point - metric.inverse.times(slope)
+    free = point - metric.inverse.times(gradient)
     fits = jnp.all(domain.project_flat(free) == free)
     weights = domain.pool_flat(metric.diagonal)
 
@@ -81,7 +82,7 @@ def newton_step(
 
         def iterate(carry: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
             inside, normal, done = carry
-            loose = point + inverse.times(rho * (inside - point) - normal - slope)
+            loose = point + inverse.times(rho * (inside - point) - normal - gradient)
             target = inside + _RELAXATION * (loose - inside) + normal / rho
             inside = domain.project_flat(target)
             return inside, rho * (target - inside), done + 1
@@ -90,7 +91,7 @@ def newton_step(
         inside, normal, _ = while_loop(lambda c: c[2] < _SWEEP, iterate, (before.point, before.normal, 0))
         pull = metric.times(inside - point)
         # Since `normal` is normal to the set, this residual bounds the error in the metric.
-        residual = slope + pull + normal
+        residual = gradient + pull + normal
         error, length, moved, turned, size = jnp.stack(
             [
                 residual * metric.inverse.times(residual),
@@ -104,11 +105,11 @@ def newton_step(
         # Aim at the penalty under which the point and the normal settle at the same pace.
         balance = jnp.clip(linalg.ratio(turned, moved, 1e4) ** 0.25, 0.1, 10.0)
         penalty = jnp.clip(state.penalty * balance, 1e-12, 1e6)
-        return _Split(Step(inside, slope + pull, normal), penalty, state.sweeps + 1, done)
+        return _Split(Step(inside, gradient + pull, normal), penalty, state.sweeps + 1, done)
 
     nothing = jnp.zeros_like(point)
-    guess = Step(point, slope, nothing if normal is None else normal)
-    along_step = linalg.ratio(jnp.sum(slope * (point - free)), jnp.sum(weights * (point - free) ** 2), 1.0)
+    guess = Step(point, gradient, nothing if normal is None else normal)
+    along_step = linalg.ratio(jnp.sum(gradient * (point - free)), jnp.sum(weights * (point - free) ** 2), 1.0)
     start = _Split(select(fits, Step(free, nothing, nothing), guess), along_step, jnp.array(0), fits)
     return while_loop(lambda state: ~state.done & (state.sweeps < sweeps), sweep, start).step
 

@@ -12,7 +12,7 @@ from nestedoco.support.types import Array
 
 
 def onto_simplex(vector: Array, total: Array) -> Array:
-    """The nearest vector whose entries are at least 0 and sum to `total`."""
+    """The nearest vector whose entries are at least 0 and sum to `total`, by sorting (Duchi et al., 2008)."""
     # Only entries within `total` of the largest can stay positive. Measuring from it keeps huge input exact.
     below = jnp.maximum(vector - jnp.max(vector), -total)
     levels = (jnp.cumsum(-jnp.sort(-below)) - total) / jnp.arange(1, len(vector) + 1)

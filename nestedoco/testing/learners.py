@@ -31,7 +31,7 @@ class LearnerReport(NamedTuple):
 
 class _Rounds(NamedTuple):
     play: Array
-    slope: Array
+    linear_term: Array
     outside: Array
     pure: Array
 
@@ -100,7 +100,7 @@ def check_learner(
 
 
 def _scripts(rounds: int, size: int, seed: int) -> dict[str, np.ndarray]:
-    """Each adversary's slopes, of norm at most 1. The reacting one uses its own only to break ties."""
+    """Each adversary's linear terms, of norm at most 1. The reacting one uses its own only to break ties."""
     noise = np.random.default_rng(seed).normal(size=(rounds, size))
     noise /= np.linalg.norm(noise, axis=1, keepdims=True)
     constant, t = np.tile(noise[0], (rounds, 1)), np.arange(rounds)[:, None]
@@ -128,34 +128,36 @@ def _play(
         def step(state: State, scripted: Array) -> tuple[State, _Rounds]:
             play = jnp.array(state.point)
             offset = play - setting.start
-            slope = size * jnp.where(reacting, ratio(offset, norm(offset), scripted), scripted)
-            gradient = slope + mu * offset
+            linear_term = size * jnp.where(reacting, ratio(offset, norm(offset), scripted), scripted)
+            gradient = linear_term + mu * offset
             model = Quadratic(gradient, Dense(mu * jnp.eye(len(play)))) if learner.uses_curvature else None
             feedback = Feedback(gradient, model)
             # The copy exposes an update that writes into its arguments.
             rehearsal = jax.tree.map(jnp.array, learner.update(state, feedback, setting))
             state = learner.update(state, feedback, setting)
             outside = norm(play - setting.project(jnp.where(jnp.isfinite(play), play, 0.0)))
-            return state, _Rounds(play, slope, outside, _same(rehearsal, state))
+            return state, _Rounds(play, linear_term, outside, _same(rehearsal, state))
 
         played = scan(step, learner.init(setting), script)[1]
         offsets = played.play - setting.start
-        loss = jnp.sum(played.slope * offsets) + mu * jnp.sum(offsets**2) / 2
-        return played, loss - _least_loss(setting, jnp.sum(played.slope, axis=0), mu * len(script), distance)
+        loss = jnp.sum(played.linear_term * offsets) + mu * jnp.sum(offsets**2) / 2
+        return played, loss - _least_loss(setting, jnp.sum(played.linear_term, axis=0), mu * len(script), distance)
 
     return each(game, scripts, reacts)
 
 
-def _least_loss(setting: Setting, slope: Array, curvature: Array, distance: Array) -> Array:
-    """The least slope·d + ½·curvature·‖d‖² over offsets d in the set, or a value attained within `distance`."""
+def _least_loss(setting: Setting, linear_term: Array, curvature: Array, distance: Array) -> Array:
+    """The least linear_term·d + ½·curvature·‖d‖² over offsets d in the set, or a value attained within `distance`."""
     stride = ratio(1.0, curvature)
     if distance is not None:
-        stride = jnp.minimum(ratio(1.0, curvature, jnp.inf), ratio(distance, norm(slope)))
-    best = setting.project(setting.start - stride * slope) - setting.start
-    loss = jnp.sum(slope * best) + curvature * jnp.sum(best**2) / 2
+        stride = jnp.minimum(ratio(1.0, curvature, jnp.inf), ratio(distance, norm(linear_term)))
+    best = setting.project(setting.start - stride * linear_term) - setting.start
+    loss = jnp.sum(linear_term * best) + curvature * jnp.sum(best**2) / 2
     if distance is not None:
         return loss
-    return jnp.where(curvature > 0, loss, -setting.domain.support_flat(-slope) - jnp.sum(slope * setting.start))
+    return jnp.where(
+        curvature > 0, loss, -setting.domain.support_flat(-linear_term) - jnp.sum(linear_term * setting.start)
+    )
 
 
 def _fault(game: _Rounds, regret: float, bound: float, gradient_bound: float, diameter: float) -> str | None:

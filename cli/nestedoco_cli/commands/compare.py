@@ -15,9 +15,9 @@ from nestedoco_cli import options
 from nestedoco_cli.output import Output
 from nestedoco_cli.reading.tables import read_table
 from nestedoco_cli.report import SUMMARY, Report, aligned, conclude
-from nestedoco_control.experiments.comparison import COMPARED, oracle_plans, run_methods, trials_needed
+from nestedoco_control.experiments.comparison import COMPARED, TUNED_ILC, oracle_plans, run_methods, trials_needed
 from nestedoco_control.experiments.systems.catalogue import CATALOGUE
-from nestedoco_control.methods.norm_optimal import NORM_OPTIMAL
+from nestedoco_control.methods.registry import METHODS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--trials", type=options.whole(1, 10_000), default=_TRIALS, metavar="N", help="default: 30")
     parser.add_argument(
-        "--method", action="append", choices=(*COMPARED, NORM_OPTIMAL), help="run only this one; may repeat"
+        "--method", action="append", choices=(*METHODS, TUNED_ILC), help="run only this one; may repeat"
     )
     parser.add_argument("--reference", type=Path, metavar="FILE", help="a table with the run-out for disk-drive")
     parser.add_argument("--column", metavar="NAME", help="the reference's column (default: the last)")

@@ -13,13 +13,10 @@ from nestedoco_cli.output import Output
 from nestedoco_cli.reading.problem_file import MachineStudy, blaming, read_machine_study
 from nestedoco_cli.reading.trial_log import TrialLog, read_log, rounding, same_numbers
 from nestedoco_cli.report import SUMMARY, Report, aligned, conclude, numbered
-from nestedoco_control.methods.norm_optimal import NORM_OPTIMAL
 from nestedoco_control.methods.registry import METHODS
 from nestedoco_control.modelling.outputs import hidden_size
-from nestedoco_control.trials.method import Method
 from nestedoco_control.trials.open_loop import on_measurements
 
-_METHODS: dict[str, type[Method]] = {**METHODS, NORM_OPTIMAL: nc.NormOptimalILC}
 _PLAN, _COSTS = "plan.csv", "costs.csv"
 _SHOWN_TRIALS = 10
 _STRAY = 0.1  # of the actions' size
@@ -31,12 +28,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("problem", type=Path, metavar="PROBLEM.toml")
     parser.add_argument("log", type=Path, nargs="?", metavar="TRIAL.csv", help="without it, write the current plan")
     parser.add_argument("--state", type=Path, required=True, metavar="FILE", help="keeps what was learned")
-    parser.add_argument("--method", choices=_METHODS, help="for a new state (default: adaptive)")
+    parser.add_argument("--method", choices=METHODS, help="for a new state (default: adaptive)")
     parser.add_argument("--repeat", action="store_true", help="the log is of a new trial, though it equals an old one")
 
 
 def _controller(arguments: argparse.Namespace, study: MachineStudy) -> nc.Controller:
-    method = arguments.method and _METHODS[arguments.method]()
+    method = arguments.method and METHODS[arguments.method]()
     if os.path.exists(arguments.state):
         controller = nc.Controller.load(arguments.state, study.problem, method)
         if not isinstance(controller.policy, nc.Policy):
@@ -117,7 +114,7 @@ def execute(arguments: argparse.Namespace) -> Report:
     path, trials = output.table(_PLAN, {"step": range(problem.horizon), **columns}), len(controller.costs)
     output.table(_COSTS, {"trial": range(1, trials + 1), "cost": controller.costs})
     values = {"trials": trials, "costs": controller.costs, "converged": controller.converged, "plan": path}
-    method = next((name for name, kind in _METHODS.items() if type(controller.method) is kind), None)
+    method = next((name for name, kind in METHODS.items() if type(controller.method) is kind), None)
     report = conclude(output, {**values, "method": method}, _lines(controller))
     _save(controller, state, plan_pending=False)
     return report

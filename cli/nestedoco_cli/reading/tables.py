@@ -36,7 +36,7 @@ def read_table(path: str | Path, needed: Sequence[str] = ()) -> "Table":
 
 
 class Table:
-    """Columns by name. Only the cells of a column that is asked for are judged."""
+    """Columns by name. Only the cells of a column that is asked for are checked."""
 
     def __init__(self, path: Path, sheet: Sheet) -> None:
         self.path = path

@@ -43,7 +43,7 @@ def same_numbers(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
 
 
 def rounding(table: np.ndarray) -> np.ndarray:
-    """Half a unit in the last place of each entry, judged by the decimals and the digits that its column shows."""
+    """Half a unit in the last place of each entry, going by the decimals and the digits that its column shows."""
     with np.errstate(all="ignore"):
         leading = np.where(table == 0, 0.0, 10 ** np.floor(np.log10(np.abs(table))))
         unit = np.zeros_like(table)

@@ -10,8 +10,7 @@ from nestedoco.numerics.tracing import to_numpy
 from nestedoco.support.checks import InputError
 from nestedoco_control.experiments.systems.catalogue import System
 from nestedoco_control.methods.ilc import ILC
-from nestedoco_control.methods.norm_optimal import NORM_OPTIMAL, Disturbed, NormOptimalILC
-from nestedoco_control.methods.registry import METHODS
+from nestedoco_control.methods.norm_optimal import Disturbed, NormOptimalILC
 from nestedoco_control.modelling.outputs import hidden_size
 from nestedoco_control.modelling.problem import Dynamics
 from nestedoco_control.planning.ilqr import Plan, ilqr
@@ -19,7 +18,7 @@ from nestedoco_control.running.learning import Result, learn
 from nestedoco_control.trials.method import Method, plan_on
 
 TUNED_ILC = "ilc-tuned"
-COMPARED = ("ilqg", "ilc", TUNED_ILC, *(name for name in METHODS if name not in ("ilqg", "ilc")))
+COMPARED = ("ilqg", "ilc", TUNED_ILC, "igpc", "adaptive")  # by default
 _ILC_STEPS = (0.05, 0.2, 0.5, 0.7, 1.0)
 _CHANGE_WEIGHTS = (0.0, 0.1, 1.0, 10.0, 100.0, 1000.0)
 
@@ -60,9 +59,9 @@ def run_methods(system: System, trials: int, names: Sequence[str] | None = None)
     settings: dict[str, tuple[Callable[[float], Method], Sequence[float]]] = {
         "ilc": (ILC, [system.ilc_step]),
         TUNED_ILC: (ILC, _ILC_STEPS),
-        NORM_OPTIMAL: (NormOptimalILC, _CHANGE_WEIGHTS),
+        "norm-optimal": (NormOptimalILC, _CHANGE_WEIGHTS),
     }
-    for name in names or (*COMPARED, *([NORM_OPTIMAL] if hidden_size(system.problem) else [])):
+    for name in names or (*COMPARED, *(["norm-optimal"] if hidden_size(system.problem) else [])):
         if name in settings:
             method, choices = settings[name]
             yield name, _best([tried(method, setting) for setting in choices])

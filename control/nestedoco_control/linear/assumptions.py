@@ -161,7 +161,7 @@ def check_assumptions(
     plan_radius, plan_distance = _plan_radii(plans, first_plan, problem.du)
     pairs = _stability_pairs(A - B @ gain, horizon)
 
-    failures, verdict = [], "the assumptions of the bound hold"
+    failures, message = [], "the assumptions of the bound hold"
     if not np.isfinite(plan_radius):
         failures.append("the plan set is unbounded: give a bounded plan_set")
     if bound is None:
@@ -173,7 +173,7 @@ def check_assumptions(
         )
     if cost_bounds is not None:
         bounds = _stabilised_bounds(cost_bounds, gain)
-        verdict += ", if the cost is jointly convex and keeps cost_bounds, which was not checked"
+        message += ", if the cost is jointly convex and keeps cost_bounds, which was not checked"
     elif isinstance(problem.cost, QuadraticCost):
         bounds = _quadratic_bounds(problem.cost, gain, trials)
     else:
@@ -198,4 +198,4 @@ def check_assumptions(
     )
     candidates = (_with_cost(attrs.evolve(costless, overshoot=C, decay_rate=rate), bounds) for C, rate in pairs)
     best = min(candidates, key=lambda constants: guarantee(constants, trials, horizon).bound)
-    return Assumptions(no.Status(True, "met", verdict), best)
+    return Assumptions(no.Status(True, "met", message), best)

@@ -120,9 +120,10 @@ class Guarantee:
         }
 
 
-def _tuned(distance: float, slope: float, rounds: int) -> tuple[float, float]:
-    """The step η that minimises distance² / (2 η rounds) + η slope² / 2, and that minimum."""
-    return distance / (slope * math.sqrt(rounds)) if slope else 0.0, distance * slope / math.sqrt(rounds)
+def _tuned(distance: float, gradient_bound: float, rounds: int) -> tuple[float, float]:
+    """The step η that minimises distance² / (2 η rounds) + η gradient_bound² / 2, and that minimum."""
+    step = distance / (gradient_bound * math.sqrt(rounds)) if gradient_bound else 0.0
+    return step, distance * gradient_bound / math.sqrt(rounds)
 
 
 def guarantee(constants: SystemConstants, trials: int, horizon: int, *, lookback: int | None = None) -> Guarantee:
@@ -142,16 +143,18 @@ def guarantee(constants: SystemConstants, trials: int, horizon: int, *, lookback
     c, trials, horizon = constants, count(trials, "trials"), count(horizon, "horizon")
     lookback = lookback_for(horizon, c.decay_rate) if lookback is None else count(lookback, "lookback")
 
-    # The inner loss is taken at a replayed state. Each unit by which that misses the real one costs `bend`.
+    # The inner loss is taken at a replayed state. Each unit by which that misses the real one costs `mismatch_price`.
     spread = 2 * c.dac_radius * c.memory * c.disturbance_radius
-    bend = c.smoothness * spread * math.hypot(1, c.response)
+    mismatch_price = c.smoothness * spread * math.hypot(1, c.response)
     # It misses because M has moved, by this much for each unit of step size, and because the replay is cut short.
     drift = c.response * c.memory * c.disturbance_radius**2 * c.plan_slope / (1 - c.decay_rate)
-    forgotten = bend * c.state_radius + c.response * spread * c.state_slope
+    forgotten = mismatch_price * c.state_radius + c.response * spread * c.state_slope
 
     dac_distance = c.dac_radius * math.sqrt(c.memory * min(c.dx, c.du))
     outer_step, outer = _tuned(c.plan_distance, c.plan_slope, trials)
-    inner_step, inner = _tuned(dac_distance, math.sqrt(c.dac_slope**2 + 2 * drift * (bend + c.state_slope)), horizon)
+    inner_step, inner = _tuned(
+        dac_distance, math.sqrt(c.dac_slope**2 + 2 * drift * (mismatch_price + c.state_slope)), horizon
+    )
     return Guarantee(
         outer_step=horizon * outer_step,  # ∇J is the summed cost's gradient over T
         inner_step=inner_step,

@@ -104,20 +104,20 @@ class LinearGame(Game):
     def _inner_loss(
         self, past: _Counterfactual, u: Array, M: Array, z: Array, t: Array, trial: Array
     ) -> tuple[Array, Array]:
-        """The slope and the curvature in M of the cost of step t."""
+        """The gradient and the curvature in M of the cost of step t."""
         state = past.base + matvec(past.sensitivity, M.ravel())
         c = self.problem.expansion(state, u + dac.offset(M, z), t, trial)
         jacobian = jnp.concatenate([past.sensitivity, dac.offset_jacobian(z, self.problem.du)])
         second = jnp.block([[c.xx, c.ux.T], [c.ux, c.uu]])
-        slope = matvec(jacobian.T, jnp.concatenate([c.x, c.u]))
-        return slope, matmul(jacobian.T, matmul(second, jacobian))
+        gradient = matvec(jacobian.T, jnp.concatenate([c.x, c.u]))
+        return gradient, matmul(jacobian.T, matmul(second, jacobian))
 
     def round(self, world: _World, x: Array, y: Array, data: Array, curved: bool) -> tuple[_World, Array, Feedback]:
         plan, M, w = x, y, data
         t, trial, z = world.t, world.trial, world.recent[: self._memory]
         offset = dac.offset(M, z)
         past = world.counterfactual or self._replay(world, plan, self.lookback or 0)
-        slope, curvature = self._inner_loss(past, plan[t], M, z, t, trial)
+        gradient, curvature = self._inner_loss(past, plan[t], M, z, t, trial)
         after = _World(
             trial=trial,
             t=t + 1,
@@ -128,15 +128,17 @@ class LinearGame(Game):
             offsets=world.offsets.at[t].set(offset),
         )
         cost = self.problem.stage_cost(world.x, plan[t] + offset, t, trial)
-        return after, cost, Feedback(slope, Quadratic(slope, Dense(curvature)) if curved else None)
+        return after, cost, Feedback(gradient, Quadratic(gradient, Dense(curvature)) if curved else None)
 
     def _adjoint(self, states: Array, choices: Array, episode: Episode) -> Array:
         """The gradient of J in each step's choice v, along a trajectory."""
         steps = jnp.arange(self.problem.horizon)
-        slopes = jax.vmap(jax.grad(self.problem.stage_cost, (0, 1)), (0, 0, 0, None))(
+        gradients = jax.vmap(jax.grad(self.problem.stage_cost, (0, 1)), (0, 0, 0, None))(
             states, choices, steps, episode.number
         )
-        in_x, in_v = (jnp.where(steps[:, None] < episode.length, slope, 0.0) / episode.length for slope in slopes)
+        in_x, in_v = (
+            jnp.where(steps[:, None] < episode.length, gradient, 0.0) / episode.length for gradient in gradients
+        )
 
         def backward(costate: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             A, B = self.problem.closed_loop(step[0], episode.number)
@@ -186,8 +188,8 @@ class LinearGame(Game):
         # M acts only through its offsets, which the cost cannot tell from a change of plan.
         windows = dac.windows(episode.data, self._memory)
         offsets = jax.vmap(dac.offset_jacobian, (0, None))(windows, self.problem.du)
-        slopes = self._plan_curvature(x, y, episode).times_columns(offsets)
-        return Dense(jnp.einsum("trx,tun->ruxn", windows, slopes).reshape(y.size, -1))
+        columns = self._plan_curvature(x, y, episode).times_columns(offsets)
+        return Dense(jnp.einsum("trx,tun->ruxn", windows, columns).reshape(y.size, -1))
 
     def zero_outer_curvature(self) -> Curvature:
         if self._dense:

@@ -41,8 +41,8 @@ class PlanCurvature(Curvature):
 
         def backward(costate: Array, step: tuple["PlanCurvature", Array, Array]) -> tuple[Array, Array]:
             s, x, u = step
-            slope = matmul(s.uu, u) + matmul(s.ux, x) + matmul(s.B.T, costate)
-            return matmul(s.xx, x) + matmul(s.ux.T, u) + matmul(s.A.T, costate), slope
+            gradient = matmul(s.uu, u) + matmul(s.ux, x) + matmul(s.B.T, costate)
+            return matmul(s.xx, x) + matmul(s.ux.T, u) + matmul(s.A.T, costate), gradient
 
         states = jax.lax.scan(forward, rest, (self.A, self.B, plans))[1]
         return jax.lax.scan(backward, rest, (self, states, plans), reverse=True)[1]

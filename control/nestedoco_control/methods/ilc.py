@@ -10,15 +10,15 @@ from nestedoco.support.types import Array
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.planning.trajectory import Policy
 from nestedoco_control.trials import gpc
-from nestedoco_control.trials.game import Course, Trial
+from nestedoco_control.trials.game import NominalPlan, Trial
 from nestedoco_control.trials.method import (
     Method,
     Planner,
-    Seat,
+    Setup,
     blank_trial,
-    first_course,
+    first_nominal,
     lq_step,
-    plain_course,
+    plain_nominal,
     plan_on,
 )
 
@@ -48,7 +48,7 @@ class _LineSearch(Planner):
     first_step: Array
     with_gpc: Array
 
-    def first_memory(self, course: Course) -> _Memory:
+    def first_memory(self, nominal: NominalPlan) -> _Memory:
         blank = blank_trial(self.problem)
         return _Memory(blank, self.first_step, np.int64(0), blank, np.False_, np.float64(-1))
 
@@ -60,7 +60,7 @@ class _LineSearch(Planner):
             return 0.0
         return min(1.0, memory.step * _GROWTH ** (1.0 - memory.failures**2))
 
-    def _judge(self, memory: _Memory, trial: Trial) -> _Memory:
+    def _acceptance_test(self, memory: _Memory, trial: Trial) -> _Memory:
         best, margin = memory.best, 2 * max(memory.noise, 0.0)
         if np.isinf(best.cost):
             return memory._replace(best=trial)
@@ -75,24 +75,24 @@ class _LineSearch(Planner):
             share = self._share(memory) if trial.cost < best.cost - margin else min(self._share(memory), memory.step)
             return memory._replace(best=trial, step=np.float64(share or memory.step), failures=np.int64(0))
         failures = min(memory.failures + 1, _MOST_FAILURES)
-        doubt = failures >= 2 and memory.noise != 0 and (memory.noise > 0 or _erratic(best, memory.last, trial))
+        may_be_noise = failures >= 2 and memory.noise != 0 and (memory.noise > 0 or _erratic(best, memory.last, trial))
         return memory._replace(
-            failures=np.int64(failures), last=trial, repeating=np.bool(doubt and not memory.repeating)
+            failures=np.int64(failures), last=trial, repeating=np.bool(may_be_noise and not memory.repeating)
         )
 
-    def replan(self, course: Course, memory: _Memory, trial: Trial) -> tuple[Course, _Memory]:
-        memory = self._judge(memory, trial)
+    def replan(self, nominal: NominalPlan, memory: _Memory, trial: Trial) -> tuple[NominalPlan, _Memory]:
+        memory = self._acceptance_test(memory, trial)
         best = memory.best
         if np.isinf(best.cost):  # there is no whole trial to step from
-            return course, memory
+            return nominal, memory
         local, better = lq_step(self.problem, best.states, best.actions)
         policy = Policy(best.states[:-1], best.actions + self._share(memory) * better.steps, better.gains)
         tables = gpc.tables(local, better, best.cost, self.with_gpc)
-        return plain_course(self.problem, policy, np.nan_to_num(-local.defects), tables), memory
+        return plain_nominal(self.problem, policy, np.nan_to_num(-local.defects), tables), memory
 
 
 def _erratic(best: Trial, one: Trial, other: Trial) -> bool:
-    """Whether two trials strayed from the best in different ways, judged early, before chaos could do that."""
+    """Whether two trials strayed from the best in different ways, measured early, before chaos could do that."""
     early = slice(0, len(best.actions) // 10 + 2)
     first, second = (trial.states[early] - best.states[early] for trial in (one, other))
     scale = np.maximum(np.abs(first).max(axis=0), np.abs(second).max(axis=0)) + 1e-300
@@ -109,9 +109,9 @@ def _as_step(value: Any) -> Array:
     return step
 
 
-def _seat(problem: Problem, step: Array, with_gpc: bool) -> Seat:
+def _set_up(problem: Problem, step: Array, with_gpc: bool) -> Setup:
     planner = _LineSearch(problem, step, np.bool(with_gpc))
-    return planner.seat(problem, first_course(problem, plan_on(problem), with_gpc))
+    return planner.set_up(problem, first_nominal(problem, plan_on(problem), with_gpc))
 
 
 @attrs.frozen(eq=False)
@@ -124,8 +124,8 @@ class ILC(Method):
 
     step: Array = attrs.field(default=0.2, converter=_as_step)
 
-    def seat(self, problem: Problem) -> Seat:
-        return _seat(problem, self.step, with_gpc=False)
+    def set_up(self, problem: Problem) -> Setup:
+        return _set_up(problem, self.step, with_gpc=False)
 
 
 @attrs.frozen(eq=False)
@@ -140,5 +140,5 @@ class IGPC(Method):
 
     step: Array = attrs.field(default=0.55, converter=_as_step)
 
-    def seat(self, problem: Problem) -> Seat:
-        return _seat(problem, self.step, with_gpc=True)
+    def set_up(self, problem: Problem) -> Setup:
+        return _set_up(problem, self.step, with_gpc=True)

@@ -6,26 +6,26 @@ from nestedoco.support.types import Tree
 from nestedoco_control.modelling.outputs import hidden_size, on_system
 from nestedoco_control.modelling.problem import Dynamics, Problem
 from nestedoco_control.plants.plants import Simulator
-from nestedoco_control.trials.game import Course, Trial
-from nestedoco_control.trials.method import Method, Planner, Seat, first_course, plan_on
+from nestedoco_control.trials.game import NominalPlan, Trial
+from nestedoco_control.trials.method import Method, Planner, Setup, first_nominal, plan_on
 from nestedoco_control.trials.open_loop import following
 
 
 @attrs.frozen(eq=False)
 class _Unchanging(Planner):
-    def first_memory(self, course: Course) -> Tree:
+    def first_memory(self, nominal: NominalPlan) -> Tree:
         return ()
 
-    def replan(self, course: Course, memory: Tree, trial: Trial) -> tuple[Course, Tree]:
-        return course, memory
+    def replan(self, nominal: NominalPlan, memory: Tree, trial: Trial) -> tuple[NominalPlan, Tree]:
+        return nominal, memory
 
 
 @attrs.frozen(eq=False)
 class ILQG(Method):
     """Follow the model's best policy in every trial, and learn nothing."""
 
-    def seat(self, problem: Problem) -> Seat:
-        return _Unchanging().seat(problem, first_course(problem, plan_on(problem), with_gpc=False))
+    def set_up(self, problem: Problem) -> Setup:
+        return _Unchanging().set_up(problem, first_nominal(problem, plan_on(problem), with_gpc=False))
 
 
 @attrs.frozen(eq=False)
@@ -38,9 +38,9 @@ class Oracle(Method):
 
     dynamics: Dynamics
 
-    def seat(self, problem: Problem) -> Seat:
+    def set_up(self, problem: Problem) -> Setup:
         if hidden_size(problem):  # the best gains are on the real plant's states, which such a problem never sees
-            real, unchanging = on_system(problem, self.dynamics), ILQG().seat(problem)
+            real, unchanging = on_system(problem, self.dynamics), ILQG().set_up(problem)
             plan = plan_on(real)
             outputs = plan.states[:, hidden_size(real) :]
             return unchanging._replace(start=following(problem, unchanging.start, plan.actions, outputs))
@@ -48,4 +48,4 @@ class Oracle(Method):
         plant.check(problem, 1)
         real = plant.real(problem)
         plan = plan_on(real, plan_on(problem).policy)
-        return _Unchanging().seat(problem, first_course(real, plan, with_gpc=False))
+        return _Unchanging().set_up(problem, first_nominal(real, plan, with_gpc=False))

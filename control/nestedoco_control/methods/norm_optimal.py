@@ -1,4 +1,4 @@
-"""Classical norm-optimal ILC."""
+"""Classical norm-optimal ILC (Amann, Owens and Rogers, 1996)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,10 +14,8 @@ from nestedoco_control.modelling.costs import stage_cost
 from nestedoco_control.modelling.problem import Dynamics, Problem
 from nestedoco_control.planning.ilqr import ilqr
 from nestedoco_control.planning.trajectory import model_errors
-from nestedoco_control.trials.game import Course, Trial
-from nestedoco_control.trials.method import Method, Planner, Seat, first_course, plan_on
-
-NORM_OPTIMAL = "norm-optimal"  # its name in the commands
+from nestedoco_control.trials.game import NominalPlan, Trial
+from nestedoco_control.trials.method import Method, Planner, Setup, first_nominal, plan_on
 
 
 @attrs.frozen(eq=False)
@@ -46,20 +44,20 @@ class _NormOptimal(Planner):
     problem: Problem
     change_weight: Array
 
-    def first_memory(self, course: Course) -> Tree:
+    def first_memory(self, nominal: NominalPlan) -> Tree:
         return ()
 
-    def replan(self, course: Course, memory: Tree, trial: Trial) -> tuple[Course, Tree]:
+    def replan(self, nominal: NominalPlan, memory: Tree, trial: Trial) -> tuple[NominalPlan, Tree]:
         if np.isinf(trial.cost):
-            return course, memory
+            return nominal, memory
         errors = to_numpy(model_errors(self.problem, trial.states, trial.actions))
         errors[trial.steps :] = 0
         model, cost = (
             Disturbed(self.problem.model, errors),
             _Anchored(self.problem.cost, trial.actions, self.change_weight),
         )
-        plan = to_numpy(ilqr(self.problem.replace(model=model, cost=cost), start=course.policy))
-        return (course._replace(policy=plan.policy, error=errors) if np.isfinite(plan.cost) else course), memory
+        plan = to_numpy(ilqr(self.problem.replace(model=model, cost=cost), start=nominal.policy))
+        return (nominal._replace(policy=plan.policy, error=errors) if np.isfinite(plan.cost) else nominal), memory
 
 
 def _as_weight(value: Any) -> Array:
@@ -81,6 +79,6 @@ class NormOptimalILC(Method):
 
     change_weight: Array = attrs.field(default=0.0, converter=_as_weight)
 
-    def seat(self, problem: Problem) -> Seat:
-        course = first_course(problem, plan_on(problem), with_gpc=False)
-        return _NormOptimal(problem, self.change_weight).seat(problem, course)
+    def set_up(self, problem: Problem) -> Setup:
+        nominal = first_nominal(problem, plan_on(problem), with_gpc=False)
+        return _NormOptimal(problem, self.change_weight).set_up(problem, nominal)

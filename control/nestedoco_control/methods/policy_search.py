@@ -21,11 +21,11 @@ from nestedoco.support.checks import InputError, real_tree
 from nestedoco.support.types import Array, Tree
 from nestedoco_control.modelling.costs import takes, traced_shape
 from nestedoco_control.modelling.problem import Problem
-from nestedoco_control.planning.backward_pass import improve, linearise
+from nestedoco_control.planning.backward_pass import backward_pass, linearise
 from nestedoco_control.planning.trajectory import Trajectory, mean_cost, model_errors
 from nestedoco_control.trials import gpc
 from nestedoco_control.trials.game import TrialGame
-from nestedoco_control.trials.method import Method, Seat
+from nestedoco_control.trials.method import Method, Setup
 
 BasePolicy = Callable[[Tree, Array, Array], Array]
 
@@ -69,7 +69,7 @@ class _PolicyGame(TrialGame):
         problem, T = self.problem, self.problem.horizon
         path = self._replay(x, jnp.asarray(problem.x0), jnp.zeros((T, problem.du)), jnp.zeros((T, problem.dx)))
         local = linearise(problem, path.states, path.actions)
-        best = improve(local._replace(room=None))
+        best = backward_pass(local._replace(room=None))
         tables, start = gpc.tables(local, best, path.cost, self.with_gpc), super().begin(x, number)
         gains = jnp.where(jnp.isfinite(best.gains), best.gains, 0.0)  # then the tables give no offsets anyway
         return _World(start.x, start.t, start.memory, tables, gains, jnp.zeros(problem.dx))
@@ -86,10 +86,10 @@ class _PolicyGame(TrialGame):
         jacobian = free * gpc.offset_jacobian(now, world.memory) + matmul(gap, world.memory.sensitivity)
         w, miss = measured - self.expected(x, world.x, u, t), matvec(gap, world.drift)
         memory, loss = gpc.observe(now, world.memory, y.ravel(), jacobian, w, t)
-        slope = loss.slope + (t + 1) / memory.energy * matvec(jacobian.T, matvec(now.action_curvature, miss))
+        gradient = loss.slope + (t + 1) / memory.energy * matvec(jacobian.T, matvec(now.action_curvature, miss))
         drift = matvec(now.closed_loop, world.drift) + matvec(now.B, miss) + w
         after = world._replace(x=measured, t=t + 1, memory=memory, drift=drift)
-        feedback = Feedback(slope, Quadratic(slope, loss.curvature) if curved else None)
+        feedback = Feedback(gradient, Quadratic(gradient, loss.curvature) if curved else None)
         return after, self.problem.stage_cost(world.x, u, t), feedback
 
     def end(self, world: Tree, x: Tree, y: Array, episode: Episode) -> Ending:
@@ -123,7 +123,7 @@ class PolicySearch(Method):
     domain: ConvexSet | None = attrs.field(default=None, kw_only=True)
     gpc: bool = attrs.field(default=True, kw_only=True)
 
-    def seat(self, problem: Problem) -> Seat:
+    def set_up(self, problem: Problem) -> Setup:
         parameters = real_tree(self.parameters, "parameters")
         if not callable(self.policy) or not takes(self.policy, 3):
             raise InputError(f"the policy must be a function π(parameters, x, t), not {self.policy!r:.80}")
@@ -140,6 +140,6 @@ class PolicySearch(Method):
         require_set(domain, "domain")
         if not domain.contains(as_point(parameters, domain.center, "parameters")):
             raise InputError("the parameters are outside the domain; its project method gives a point inside")
-        return Seat(
+        return Setup(
             _PolicyGame(problem, domain, policy=self.policy, with_gpc=np.bool(self.gpc)), self.learner, parameters
         )

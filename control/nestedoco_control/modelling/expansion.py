@@ -24,20 +24,20 @@ class Expansion(NamedTuple):
     uu: Array
 
 
-def _secant_curvature(gradient: Callable[[Array], Array], point: Array, slope: Array) -> Array:
-    """For each coordinate, the curvature of the parabola with this slope whose minimum is the cost's own."""
-    downhill = -jnp.sign(slope)
+def _secant_curvature(differentiate: Callable[[Array], Array], point: Array, gradient: Array) -> Array:
+    """For each coordinate, the curvature of the parabola with this gradient whose minimum is the cost's own."""
+    downhill = -jnp.sign(gradient)
 
     def bisect(k: Array, far: Array) -> Array:
         middle = far - _DECADES / 2.0**k
-        beyond = jnp.diagonal(jax.vmap(gradient)(point + jnp.diag(downhill * 10**middle)))
-        return jnp.where(beyond * slope > 0, far, middle)
+        beyond = jnp.diagonal(jax.vmap(differentiate)(point + jnp.diag(downhill * 10**middle)))
+        return jnp.where(beyond * gradient > 0, far, middle)
 
     far = jax.lax.fori_loop(0, _BISECTIONS, bisect, jnp.full_like(point, _DECADES))
     found = far < _DECADES
-    drop = jnp.where(found, jnp.abs(slope) * 10**far, 0.0)
+    drop = jnp.where(found, jnp.abs(gradient) * 10**far, 0.0)
     # At a kink the parabola would be infinitely sharp, and would pin the coordinate for good.
-    return jnp.where(found, ratio(slope**2, jnp.maximum(drop, _NEAREST * jnp.sum(drop))), 0.0)
+    return jnp.where(found, ratio(gradient**2, jnp.maximum(drop, _NEAREST * jnp.sum(drop))), 0.0)
 
 
 def expand(cost: Callable[[Array, Array], Array], x: Array, u: Array, *, cautious: bool = False) -> Expansion:

@@ -25,18 +25,18 @@ class _Integrator(Node):
         h = self.dt / self.substeps
 
         def substep(k: Array, x: Array) -> Array:
-            def slope(at: Array, share: float) -> Array:
+            def derivative(at: Array, share: float) -> Array:
                 rate = jnp.asarray(self.rate(at, u, t * self.dt + (k + share) * h, **parameters))
                 if rate.size != x.size:
                     raise InputError(f"the dynamics give ẋ of shape {rate.shape}, but the state has shape {x.shape}")
                 return rate.reshape(x.shape)
 
-            first = slope(x, 0)
+            first = derivative(x, 0)
             if not self.fourth_order:
                 return x + h * first
-            second = slope(x + h / 2 * first, 0.5)
-            third = slope(x + h / 2 * second, 0.5)
-            return x + h / 6 * (first + 2 * second + 2 * third + slope(x + h * third, 1))
+            second = derivative(x + h / 2 * first, 0.5)
+            third = derivative(x + h / 2 * second, 0.5)
+            return x + h / 6 * (first + 2 * second + 2 * third + derivative(x + h * third, 1))
 
         x = jnp.asarray(x, float)
         return substep(0, x) if self.substeps == 1 else jax.lax.fori_loop(0, self.substeps, substep, x)

@@ -1,4 +1,7 @@
-"""The linear-quadratic problem about a trajectory, solved backwards in time with the action limits inside."""
+"""The linear-quadratic problem about a trajectory, solved backwards in time with the action limits inside.
+
+This is the backward pass of control-limited DDP (Tassa, Mansard and Todorov, 2014), without the dynamics' Hessians.
+"""
 
 from typing import NamedTuple
 
@@ -13,7 +16,7 @@ from nestedoco_control.modelling.expansion import Expansion, expand
 from nestedoco_control.modelling.problem import Problem
 
 
-class Local(NamedTuple):
+class LQProblem(NamedTuple):
     """The problem about a trajectory. All but the last two have the step as their first axis."""
 
     A: Array
@@ -21,7 +24,7 @@ class Local(NamedTuple):
     defects: Array  # where the model lands, less the trajectory's next state
     cost: Expansion
     room: tuple[Array, Array] | None  # how far each action may fall and rise
-    final_slope: Array
+    final_gradient: Array
     final_curvature: Array
 
 
@@ -32,19 +35,21 @@ class Improvement(NamedTuple):
     gains: Array
     action_curvature: Array  # of the cost from a step on, in that step's action
     value_curvature: Array  # of the cost after a step, in the state that it leads to
-    slope: Array  # J changes by α·slope + α²·bend under a share α of the steps
-    bend: Array
+    linear_term: Array  # J changes by α·linear_term + α²·quadratic_term under a share α of the steps
+    quadratic_term: Array
 
 
 @compiled
-def linearise(problem: Problem, states: Array, actions: Array, cautious: bool = False) -> Local:
+def linearise(problem: Problem, states: Array, actions: Array, cautious: bool = False) -> LQProblem:
     def at(x: Array, u: Array, after: Array, t: Array) -> tuple[Array, Array, Array, Expansion]:
         (A, B), landed = jax.jacfwd(lambda x, u: (problem.advance(x, u, t),) * 2, (0, 1), has_aux=True)(x, u)
         return A, B, landed - after, expand(lambda x, u: problem.stage_cost(x, u, t), x, u, cautious=cautious)
 
     steps = jax.vmap(at)(states[:-1], actions, states[1:], jnp.arange(problem.horizon))
     room = problem.limits and (problem.limits[0] - actions, problem.limits[1] - actions)
-    return Local(*steps, room, jax.grad(problem.final_cost)(states[-1]), jax.hessian(problem.final_cost)(states[-1]))
+    return LQProblem(
+        *steps, room, jax.grad(problem.final_cost)(states[-1]), jax.hessian(problem.final_cost)(states[-1])
+    )
 
 
 def _free_inverse(matrix: Array, free: Array) -> Array:
@@ -53,38 +58,44 @@ def _free_inverse(matrix: Array, free: Array) -> Array:
     return jnp.where(both, inverse(jnp.where(both, matrix, jnp.eye(len(free)))), 0.0)
 
 
-def _within(curvature: Array, slope: Array, low: Array, high: Array) -> tuple[Array, Array]:
+def _within(curvature: Array, gradient: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """Minimise a quadratic over a box around zero, by the active-set method. Also returns the free inverse."""
-    index = jnp.arange(len(slope))
+    index = jnp.arange(len(gradient))
 
     def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
         point, free, _, _, passes = state
-        compliance = _free_inverse(curvature, free)
-        move = -matvec(compliance, slope + matvec(curvature, point))
+        free_inverse = _free_inverse(curvature, free)
+        move = -matvec(free_inverse, gradient + matvec(curvature, point))
         edge = jnp.where(move > 0, high, low)
         reach = ratio(jnp.abs(edge - point), jnp.abs(move), jnp.inf)
         blocked, hit = jnp.min(reach) < 1, index == jnp.argmin(reach)
         point = jnp.where(blocked & hit, edge, point + jnp.minimum(jnp.min(reach), 1) * move)
         # At the minimum over the free actions, let go of the limit that holds back the most.
-        gradient = slope + matvec(curvature, point)
-        holding = jnp.where(free | (low == high), 0.0, jnp.where(point <= low, -gradient, gradient))
+        residual = gradient + matvec(curvature, point)
+        holding = jnp.where(free | (low == high), 0.0, jnp.where(point <= low, -residual, residual))
         released = (index == jnp.argmax(holding)) & (holding > 0)
-        return point, jnp.where(blocked, free & ~hit, free | released), compliance, blocked | released.any(), passes + 1
+        return (
+            point,
+            jnp.where(blocked, free & ~hit, free | released),
+            free_inverse,
+            blocked | released.any(),
+            passes + 1,
+        )
 
-    pressed = ((low >= 0) & (slope >= 0)) | ((high <= 0) & (slope <= 0))
-    start = jnp.zeros_like(slope), ~pressed, jnp.zeros_like(curvature), jnp.array(True), 0
-    point, _, compliance, _, _ = jax.lax.while_loop(lambda s: s[3] & (s[4] < 5 * len(slope) + 5), iterate, start)
-    return point, compliance
+    pressed = ((low >= 0) & (gradient >= 0)) | ((high <= 0) & (gradient <= 0))
+    start = jnp.zeros_like(gradient), ~pressed, jnp.zeros_like(curvature), jnp.array(True), 0
+    point, _, free_inverse, _, _ = jax.lax.while_loop(lambda s: s[3] & (s[4] < 5 * len(gradient) + 5), iterate, start)
+    return point, free_inverse
 
 
-def _damped(curvature: Array, slope: Array, damping: Array) -> Array:
+def _damped(curvature: Array, gradient: Array, damping: Array) -> Array:
     jitter = 1e3 * jnp.finfo(curvature.dtype).eps  # lets an action that neither costs nor acts stay as it is
     # Without curvature, a damping of 1 means a step of about 1.
-    own = jnp.where(curvature != 0, jnp.abs(curvature), jnp.where(slope == 0, 1.0, jnp.abs(slope))[..., None])
-    return curvature + jnp.where(np.eye(slope.shape[-1], dtype=bool), (damping + jitter) * own, 0.0)
+    own = jnp.where(curvature != 0, jnp.abs(curvature), jnp.where(gradient == 0, 1.0, jnp.abs(gradient))[..., None])
+    return curvature + jnp.where(np.eye(gradient.shape[-1], dtype=bool), (damping + jitter) * own, 0.0)
 
 
-def _homogeneous(local: Local) -> tuple[Array, tuple[Array, Array]]:
+def _homogeneous(local: LQProblem) -> tuple[Array, tuple[Array, Array]]:
     """The final cost, and each step's dynamics and cost, as single matrices over the vector (δx, 1, δu).
 
     A small loop's time goes by the number of its operations more than by their size, and XLA runs a body of up to
@@ -100,12 +111,12 @@ def _homogeneous(local: Local) -> tuple[Array, tuple[Array, Array]]:
             [c.ux, c.u[..., None], c.uu],
         ]
     )
-    final = jnp.block([[local.final_curvature, local.final_slope[:, None]], [local.final_slope, jnp.zeros(1)]])
+    final = jnp.block([[local.final_curvature, local.final_gradient[:, None]], [local.final_gradient, jnp.zeros(1)]])
     return final, (dynamics, cost)
 
 
 @compiled
-def improve(local: Local, damping: Array = 0.0) -> Improvement:
+def backward_pass(local: LQProblem, damping: Array = 0.0) -> Improvement:
     """Solve the local problem. The result holds NaN if its curvature is indefinite, despite the damping.
 
     The damping is relative to each action's own curvature, so units do not matter.
@@ -122,8 +133,8 @@ def improve(local: Local, damping: Array = 0.0) -> Improvement:
         if room is None:
             law = solve(damped, ux)
         else:
-            k, compliance = _within(damped, in_u, *room)
-            law = jnp.concatenate([matmul(compliance, ux[:, :dx]), -k[:, None]], axis=1)
+            k, free_inverse = _within(damped, in_u, *room)
+            law = jnp.concatenate([matmul(free_inverse, ux[:, :dx]), -k[:, None]], axis=1)
         # The law is δu = −law (δx, 1).
         before = ahead[state, state] + matmul(law.T, matmul(uu, law) - 2 * ux)
         return before, (jnp.concatenate([law, ahead[action, dx:]], axis=1), value[:dx, :dx])
@@ -131,5 +142,5 @@ def improve(local: Local, damping: Array = 0.0) -> Improvement:
     final, steps = _homogeneous(local)
     rows, value_curvature = jax.lax.scan(backward, final, (*steps, local.room), reverse=True)[1]
     gains, k, in_u, uu = rows[..., :dx], -rows[..., dx], rows[..., dx + 1], rows[..., dx + 2 :]
-    slope, bend = jnp.sum(k * in_u), jnp.sum(k[:, :, None] * uu * k[:, None]) / 2
-    return Improvement(k, gains, _damped(uu, in_u, damping), value_curvature, slope / len(k), bend / len(k))
+    linear, quadratic = jnp.sum(k * in_u), jnp.sum(k[:, :, None] * uu * k[:, None]) / 2
+    return Improvement(k, gains, _damped(uu, in_u, damping), value_curvature, linear / len(k), quadratic / len(k))

@@ -1,4 +1,7 @@
-"""The iterative linear-quadratic regulator."""
+"""The iterative linear-quadratic regulator (Li and Todorov, 2004).
+
+It has Levenberg–Marquardt damping and an Armijo line search (Tassa, Erez and Todorov, 2012).
+"""
 
 from typing import NamedTuple
 
@@ -12,7 +15,7 @@ from nestedoco.support.checks import InputError, count, number, real_array
 from nestedoco.support.status import Status
 from nestedoco.support.types import Array
 from nestedoco_control.modelling.problem import Problem
-from nestedoco_control.planning.backward_pass import improve, linearise
+from nestedoco_control.planning.backward_pass import backward_pass, linearise
 from nestedoco_control.planning.trajectory import Policy, Trajectory, rollout
 
 _RUNNING, _CONVERGED, _ITERATION_LIMIT, _STALLED, _NOT_FINITE = range(5)
@@ -24,7 +27,7 @@ _STATUSES = {
     _STALLED: Status(
         False,
         "stalled",
-        "No step lowered the cost, though the derivatives promised it or were not finite. The model or the cost may "
+        "No step lowered the cost, though the derivatives predicted it or were not finite. The model or the cost may "
         "have a kink here, or be undefined close by: smooth it, or keep the plan away with limits or a cost.",
     ),
     _NOT_FINITE: Status(
@@ -103,18 +106,18 @@ def solve(problem: Problem, start: Policy, max_iterations: Array, tolerance: Arr
 
     def iterate(search: _Search) -> _Search:
         path, damping = search.path, search.damping
-        better = improve(linearise(problem, path.states, path.actions), damping)
-        usable = jnp.isfinite(better.slope + better.bend + jnp.sum(better.gains))
+        better = backward_pass(linearise(problem, path.states, path.actions), damping)
+        usable = jnp.isfinite(better.linear_term + better.quadratic_term + jnp.sum(better.gains))
         real = jnp.isfinite(path.cost)
-        # Damping shrinks the promise without bringing the optimum any nearer.
+        # Damping shrinks the predicted reduction without bringing the optimum any nearer.
         floor = tolerance * (jnp.abs(path.cost) + tolerance * jnp.nan_to_num(jnp.abs(first.cost), posinf=0.0))
-        converged = usable & real & (-better.slope * (1 + damping) <= floor)
+        converged = usable & real & (-better.linear_term * (1 + damping) <= floor)
 
         def attempt(state: tuple[Array, Trajectory, Array]) -> tuple[Array, Trajectory, Array]:
             share = state[0] / 2
             tried = rollout(problem, Policy(path.states[:-1], path.actions + share * better.steps, better.gains))
-            promised = jnp.minimum(share * better.slope + share**2 * better.bend, 0)
-            return share, tried, tried.cost < path.cost + 0.1 * promised
+            predicted = jnp.minimum(share * better.linear_term + share**2 * better.quadratic_term, 0)
+            return share, tried, tried.cost < path.cost + 0.1 * predicted
 
         def going(state: tuple[Array, Trajectory, Array]) -> Array:
             return usable & ~converged & ~state[2] & (state[0] > _SHORTEST_STEP)
@@ -161,7 +164,7 @@ def ilqr(
         problem: What to plan.
         start: A policy to start from, in place of the problem's `u_init`.
         max_iterations: A limit on the work.
-        tolerance: It stops when a step promises to lower the cost by less than this share.
+        tolerance: It stops when a step's predicted reduction is less than this share of the cost.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"ilqr needs a Problem, not {problem!r:.80}")

@@ -23,7 +23,7 @@ from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.planning.trajectory import mean_cost
 from nestedoco_control.plants.plants import Machine, Simulator, as_plant
 from nestedoco_control.running import state_file
-from nestedoco_control.trials.game import Course, Trial, TrialGame
+from nestedoco_control.trials.game import NominalPlan, Trial, TrialGame
 from nestedoco_control.trials.method import Method, Planner, blank_trial
 from nestedoco_control.trials.steps import respond, simulate
 
@@ -65,7 +65,7 @@ class Controller:
 
     Args:
         problem: The task and its model.
-        method: "adaptive", "igpc", "ilc" or "ilqg"; or a method object, for its options.
+        method: "adaptive", "igpc", "ilc", "ilqg" or "norm-optimal"; or a method object, for its options.
 
     Attributes:
         problem: As given.
@@ -80,7 +80,7 @@ class Controller:
         if not isinstance(problem, Problem):
             raise InputError(f"the problem must be a Problem, not {problem!r:.80}")
         self.problem, self.method = problem, as_method(method)
-        self._game, outer, start = self.method.seat(problem)
+        self._game, outer, start = self.method.set_up(problem)
         self._outer, self._inner = levels(self._game, outer, _GPC, start, None, None, problem.horizon)
         self._outer_state, self._inner_state = to_numpy((steps.init(self._outer), steps.init(self._inner)))
         self.costs: tuple[float, ...] = ()
@@ -98,7 +98,7 @@ class Controller:
     @property
     def policy(self) -> Tree:
         """The base policy of the next trial, without GPC's offsets: a `Policy`, or a `PolicySearch`'s parameters."""
-        return play.policy if isinstance(play := self._play, Course) else play
+        return play.policy if isinstance(play := self._play, NominalPlan) else play
 
     @property
     def converged(self) -> bool:

@@ -73,7 +73,7 @@ def learn(
             an object with `reset()` and `step(u)`, which both return the measurement; or a `Simulator`, an
             `Environment` or a linear model. A measurement that is not finite, or None from `step`, ends that trial.
         trials: How many to run. An interruption keeps the finished ones.
-        method: "adaptive", "igpc", "ilc" or "ilqg"; or a method object, for its options.
+        method: "adaptive", "igpc", "ilc", "ilqg" or "norm-optimal"; or a method object, for its options.
         progress: Whether a long run shows a progress bar. By default it does on a terminal.
     """
     if not isinstance(problem, Problem):

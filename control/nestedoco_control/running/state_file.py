@@ -12,7 +12,6 @@ from nestedoco.numerics.tracing import Node, compiled, is_array, to_numpy
 from nestedoco.support.checks import InputError
 from nestedoco.support.types import Array, Tree
 from nestedoco_control.methods.adaptive.errors.gaussian_process import GaussianProcess
-from nestedoco_control.methods.norm_optimal import NormOptimalILC
 from nestedoco_control.methods.registry import METHODS
 from nestedoco_control.modelling.outputs import measured_size
 from nestedoco_control.modelling.problem import Problem
@@ -123,7 +122,7 @@ def _rebuild(record: Any) -> Any:
     """Undo `describe`. Raises KeyError for what is not built in, or was not recorded in full."""
     if not isinstance(record, dict):
         return record
-    kinds: list[type] = [*METHODS.values(), NormOptimalILC, GaussianProcess]
+    kinds: list[type] = [*METHODS.values(), GaussianProcess]
     built_in = {kind.__name__: kind for kind in kinds}
     return built_in[record["class"]](**{key: _rebuild(option) for key, option in record["options"].items()})
 

@@ -77,7 +77,7 @@ class TrialGame(Game):
         return after, self.problem.stage_cost(world.x, u, t), Feedback(loss.slope, loss if curved else None)
 
 
-class Course(NamedTuple):
+class NominalPlan(NamedTuple):
     """A planned policy, with the model's error that it expects along its trajectory, to first order."""
 
     policy: Policy
@@ -95,19 +95,19 @@ class TrialFeedback(Feedback):
 
 
 @attrs.frozen(eq=False)
-class CourseGame(TrialGame):
-    """The outer play is a `Course`."""
+class PlanGame(TrialGame):
+    """The outer play is a `NominalPlan`."""
 
-    def base_action(self, play: Course, x: Array, t: Array) -> Array:
+    def base_action(self, play: NominalPlan, x: Array, t: Array) -> Array:
         return play.policy(x, t)
 
-    def tables(self, world: World, play: Course) -> gpc.Tables:
+    def tables(self, world: World, play: NominalPlan) -> gpc.Tables:
         return play.tables
 
-    def expected(self, play: Course, x: Array, u: Array, t: Array) -> Array:
+    def expected(self, play: NominalPlan, x: Array, u: Array, t: Array) -> Array:
         by_state = matvec(play.error_by_state[t], x - play.policy.states[t])
         by_action = matvec(play.error_by_action[t], u - play.policy.actions[t])
         return self.problem.advance(x, u, t) + play.error[t] + by_state + by_action
 
-    def end(self, world: World, x: Course, y: Array, episode: Episode) -> Ending:
+    def end(self, world: World, x: NominalPlan, y: Array, episode: Episode) -> Ending:
         return Ending(TrialFeedback(jnp.zeros(0), trial=episode.data))

@@ -1,5 +1,7 @@
 """GPC on a nonlinear system: disturbance-action feedback, learned within a trial, about a planned trajectory.
 
+GPC is the gradient perturbation controller (Agarwal, Bullins, Hazan, Kakade and Singh, 2019).
+
 Near the plan, an offset o at step t costs ½ oᵀ Q_t o, and moves the later states by s. A disturbance w that then
 arrives adds wᵀ P s. Summed over a trial these two terms are all that offsets change in the cost, and each is known
 as soon as its step is over. They are the inner loss. Unlike the stage cost, it is not fooled by an offset that
@@ -21,7 +23,7 @@ from nestedoco.numerics.tracing import compiled, select
 from nestedoco.sets.box import Box
 from nestedoco.support.types import Array
 from nestedoco_control.modelling import dac
-from nestedoco_control.planning.backward_pass import Improvement, Local
+from nestedoco_control.planning.backward_pass import Improvement, LQProblem
 
 MEMORY = 3
 _FADES = np.array([0.0, 0.8, 1.0])
@@ -50,7 +52,7 @@ class Memory(NamedTuple):
 
 
 @compiled
-def tables(local: Local, better: Improvement, cost: Array, active: Array) -> Tables:
+def tables(local: LQProblem, better: Improvement, cost: Array, active: Array) -> Tables:
     """The tables about a solved local problem. If not `active` they give no offsets."""
     closed_loop = local.A - jax.vmap(matmul)(local.B, better.gains)
 
@@ -85,11 +87,11 @@ def observe(
     """Take in a step's disturbance, and give that step's loss in the flat weights."""
     sensitivity = matmul(now.closed_loop, memory.sensitivity) + matmul(now.B, jacobian)
     pull, curvature = matvec(now.value_curvature, w), matmul(jacobian.T, matmul(now.action_curvature, jacobian))
-    slope = matvec(curvature, weights) + matvec(sensitivity.T, pull)
+    gradient = matvec(curvature, weights) + matvec(sensitivity.T, pull)
     curvature += _PRIOR_STEPS / (t + 1) ** 2 * jnp.mean(jnp.diagonal(curvature)) * jnp.eye(len(weights))
     # Losses are relative to this trial's disturbances, or one wild trial would outweigh all later ones.
     energy = memory.energy + jnp.abs(jnp.sum(w * pull)) + now.quiet
     scale = (t + 1) / energy
     return Memory(dac.remember(memory.recent, w), sensitivity, energy), Quadratic(
-        scale * slope, Dense(scale * curvature)
+        scale * gradient, Dense(scale * curvature)
     )

@@ -12,16 +12,16 @@ from nestedoco.sets.box import space_of
 from nestedoco.support.checks import InputError
 from nestedoco.support.types import Array, Tree
 from nestedoco_control.modelling.problem import Problem
-from nestedoco_control.planning.backward_pass import Improvement, Local, improve, linearise
+from nestedoco_control.planning.backward_pass import Improvement, LQProblem, backward_pass, linearise
 from nestedoco_control.planning.ilqr import Plan, ilqr
 from nestedoco_control.planning.trajectory import Policy
 from nestedoco_control.trials import gpc
-from nestedoco_control.trials.game import Course, CourseGame, Trial, TrialFeedback, TrialGame
+from nestedoco_control.trials.game import NominalPlan, PlanGame, Trial, TrialFeedback, TrialGame
 
 _DAMPINGS = (0.0, *np.logspace(-3, 9, 13))
 
 
-class Seat(NamedTuple):
+class Setup(NamedTuple):
     """A method, set up for one problem."""
 
     game: TrialGame
@@ -35,22 +35,26 @@ class Method(Node, abc.ABC):
     __slots__ = ()
 
     @abc.abstractmethod
-    def seat(self, problem: Problem) -> Seat:
+    def set_up(self, problem: Problem) -> Setup:
         """Plan the first trial."""
+
+    def seat(self, problem: Problem) -> Setup:
+        """`set_up`, by its released name."""
+        return self.set_up(problem)
 
 
 class Planner(Learner):
-    """An outer learner that plans a `Course` from whole trials. It runs on the host."""
+    """An outer learner that plans a `NominalPlan` from whole trials. It runs on the host."""
 
     __slots__ = ()
 
     @abc.abstractmethod
-    def first_memory(self, course: Course) -> Tree:
+    def first_memory(self, nominal: NominalPlan) -> Tree:
         """What it knows before any trial, as a pytree of arrays."""
 
     @abc.abstractmethod
-    def replan(self, course: Course, memory: Tree, trial: Trial) -> tuple[Course, Tree]:
-        """The next course and memory, after `trial` followed `course`."""
+    def replan(self, nominal: NominalPlan, memory: Tree, trial: Trial) -> tuple[NominalPlan, Tree]:
+        """The next nominal and memory, after `trial` followed `nominal`."""
 
     def has_converged(self, memory: Tree) -> bool:
         """Whether more trials are unlikely to lower the cost."""
@@ -64,17 +68,17 @@ class Planner(Learner):
         """Whether the last trial stayed near enough to its plan for GPC's weights to be worth keeping."""
         return True
 
-    def seat(self, problem: Problem, course: Course) -> Seat:
-        return Seat(CourseGame(problem, space_of(course)), self, course)
+    def set_up(self, problem: Problem, nominal: NominalPlan) -> Setup:
+        return Setup(PlanGame(problem, space_of(nominal)), self, nominal)
 
     def init(self, setting: Setting) -> State:
         return State(setting.start, self.first_memory(unflatten(np.asarray(setting.start), setting.domain.center)))
 
     def update(self, state: State, feedback: Feedback, setting: Setting) -> State:
         assert isinstance(feedback, TrialFeedback)
-        course = unflatten(np.asarray(state.point), setting.domain.center)
-        course, memory = to_numpy(self).replan(course, *to_numpy((state.memory, feedback.trial)))
-        return State(flatten(to_numpy(course)), to_numpy(memory))
+        nominal = unflatten(np.asarray(state.point), setting.domain.center)
+        nominal, memory = to_numpy(self).replan(nominal, *to_numpy((state.memory, feedback.trial)))
+        return State(flatten(to_numpy(nominal)), to_numpy(memory))
 
 
 def blank_trial(problem: Problem) -> Trial:
@@ -90,25 +94,25 @@ def plan_on(problem: Problem, start: Policy | None = None) -> Plan:
     return plan
 
 
-def lq_step(problem: Problem, states: Array, actions: Array) -> tuple[Local, Improvement]:
+def lq_step(problem: Problem, states: Array, actions: Array) -> tuple[LQProblem, Improvement]:
     """The model's LQ problem along a trajectory that it may not fit, with the least damping that solves it.
 
     The defects are reported, but taken as disturbances that will repeat. If nothing solves it, nothing changes.
     """
     local = to_numpy(linearise(problem, states, actions))
     for damping in _DAMPINGS:
-        better = to_numpy(improve(local._replace(defects=np.zeros_like(local.defects)), np.float64(damping)))
+        better = to_numpy(backward_pass(local._replace(defects=np.zeros_like(local.defects)), np.float64(damping)))
         if all(np.isfinite(part).all() for part in better):
             return local, better
     return local, Improvement(*(np.zeros_like(part) for part in better))
 
 
-def plain_course(problem: Problem, policy: Policy, error: Array, tables: gpc.Tables) -> Course:
-    """A course that expects the same error wherever the trial goes."""
+def plain_nominal(problem: Problem, policy: Policy, error: Array, tables: gpc.Tables) -> NominalPlan:
+    """A nominal that expects the same error wherever the trial goes."""
     shape = problem.horizon, problem.dx
-    return Course(policy, error, np.zeros((*shape, problem.dx)), np.zeros((*shape, problem.du)), to_numpy(tables))
+    return NominalPlan(policy, error, np.zeros((*shape, problem.dx)), np.zeros((*shape, problem.du)), to_numpy(tables))
 
 
-def first_course(problem: Problem, plan: Plan, with_gpc: bool) -> Course:
+def first_nominal(problem: Problem, plan: Plan, with_gpc: bool) -> NominalPlan:
     tables = gpc.tables(*lq_step(problem, plan.states, plan.actions), plan.cost, np.bool(with_gpc))
-    return plain_course(problem, plan.policy, np.zeros_like(plan.states[1:]), tables)
+    return plain_nominal(problem, plan.policy, np.zeros_like(plan.states[1:]), tables)

@@ -7,15 +7,15 @@ from nestedoco.support.types import Array
 from nestedoco_control.modelling.outputs import hidden_size
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.planning.trajectory import Policy, open_loop, rollout
-from nestedoco_control.trials.game import Course
+from nestedoco_control.trials.game import NominalPlan
 
 
-def following(problem: Problem, course: Course, actions: Array, outputs: Array) -> Course:
-    """The course that applies these actions without feedback, and expects these T + 1 outputs."""
+def following(problem: Problem, nominal: NominalPlan, actions: Array, outputs: Array) -> NominalPlan:
+    """The nominal that applies these actions without feedback, and expects these T + 1 outputs."""
     hidden, blind = hidden_size(problem), to_numpy(open_loop(problem, actions))
     modelled = to_numpy(rollout(problem, blind)).states
     states = np.hstack([modelled[:, :hidden], outputs])
-    return course._replace(policy=Policy(states[:-1], blind.actions, blind.gains), error=(states - modelled)[1:])
+    return nominal._replace(policy=Policy(states[:-1], blind.actions, blind.gains), error=(states - modelled)[1:])
 
 
 def on_measurements(problem: Problem, policy: Policy) -> Policy:

@@ -36,8 +36,8 @@ def test_a_new_method_needs_only_its_name(monkeypatch, caplog):
     class Halved(nc.ILQG):
         double: float = 1.0
 
-        def seat(self, problem):
-            return nc.ILC(self.double / 2).seat(problem)
+        def set_up(self, problem):
+            return nc.ILC(self.double / 2).set_up(problem)
 
     monkeypatch.setitem(METHODS, "halved", Halved)
     methods = [{"name": "halved", "double": [0.4, 2]}, "linear-igpc"]

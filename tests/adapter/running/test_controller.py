@@ -187,3 +187,8 @@ def test_a_kill_during_a_save_keeps_the_previous_state(saved):
     )
     assert subprocess.run([sys.executable, "-c", script, saved]).returncode == -signal.SIGKILL
     assert saved.read_bytes() == before
+
+
+def test_norm_optimal_ilc_goes_by_its_name_in_the_commands():
+    named, given = (nc.learn(pendulum(), pendulum_plant, 2, m).costs for m in ("norm-optimal", nc.NormOptimalILC()))
+    np.testing.assert_array_equal(named, given)

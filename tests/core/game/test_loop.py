@@ -155,3 +155,25 @@ def test_bad_input_is_named(call, message):
 
 def test_sets_work_inside_a_users_own_jit():
     np.testing.assert_allclose(jax.jit(GAME.inner_set.project)(jnp.array([3.0, 4.0])), [0.3, 0.4], rtol=1e-6)
+
+
+def test_a_users_game_gives_curvature_with_public_names_alone():
+    @attrs.frozen(eq=False)
+    class Tracking(no.Game):
+        outer_set: no.ConvexSet
+        inner_set: no.ConvexSet
+
+        def begin(self, x, number):
+            return ()
+
+        def round(self, world, x, y, target, curved):
+            gradient = 2 * (y - target)
+            quadratic = no.Quadratic(gradient, no.Dense(2 * np.eye(2)))
+            return world, ((y - target) ** 2).sum(), no.Feedback(gradient, quadratic)
+
+        def end(self, world, x, y, episode):
+            return no.Ending(no.Feedback(0 * x))
+
+    game = Tracking(no.Box([0], [0]), no.WholeSpace(2))
+    run = no.run(game, np.broadcast_to([3.0, -4.0], (1, 5, 2)), inner=no.FollowTheLeader())
+    assert run.losses[0] == pytest.approx(25 / 5)  # the leader is exact after one round

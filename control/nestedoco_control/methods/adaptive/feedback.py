@@ -9,10 +9,10 @@ from nestedoco.numerics.linalg import matmul
 from nestedoco.numerics.tracing import Node, compiled, to_numpy
 from nestedoco.support.types import Array
 from nestedoco_control.methods.adaptive.correction import Corrected
-from nestedoco_control.planning.backward_pass import Local, linearise
+from nestedoco_control.planning.backward_pass import LQProblem, linearise
 from nestedoco_control.planning.trajectory import Policy, Trajectory
 from nestedoco_control.trials import gpc
-from nestedoco_control.trials.game import Course
+from nestedoco_control.trials.game import NominalPlan
 from nestedoco_control.trials.method import lq_step
 
 _JITTER = 0.04
@@ -34,7 +34,7 @@ class _Prompt(Node):
 
 
 @compiled
-def _sensitivity(local: Local, gains: Array) -> Array:
+def _sensitivity(local: LQProblem, gains: Array) -> Array:
     """What a push on each state costs under these gains, summed over the steps at which it might come."""
 
     def backward(P: Array, step: tuple) -> tuple[Array, Array]:
@@ -47,7 +47,7 @@ def _sensitivity(local: Local, gains: Array) -> Array:
     )
 
 
-def jittered(course: Course, gains: Array, trial: int) -> Course:
+def jittered(course: NominalPlan, gains: Array, trial: int) -> NominalPlan:
     """The course with these gains, varied a little from step to step.
 
     Under steady feedback, a periodic disturbance is an exact function of the states that it moves, and would be
@@ -57,7 +57,9 @@ def jittered(course: Course, gains: Array, trial: int) -> Course:
     return course._replace(policy=attrs.evolve(course.policy, gains=factors[..., None] * gains))
 
 
-def course_along(model: Corrected, path: Trajectory, with_gpc: bool, proven: Array | None, caution: float) -> Course:
+def course_along(
+    model: Corrected, path: Trajectory, with_gpc: bool, proven: Array | None, caution: float
+) -> NominalPlan:
     """The course that holds a path. Its gains lean towards any `proven` ones, as far as caution asks.
 
     A learned model may fit the trials and still have wrong Jacobians. So new gains that would wreck the rough
@@ -73,4 +75,4 @@ def course_along(model: Corrected, path: Trajectory, with_gpc: bool, proven: Arr
         gains = (gains + caution * proven) / (1 + caution)
     error, by_state, by_action = map(np.nan_to_num, (-rough.defects, local.A - rough.A, local.B - rough.B))
     tables = gpc.tables(local, better, path.cost, np.bool(with_gpc))
-    return Course(Policy(states[:-1], path.actions, gains), error, by_state, by_action, tables)
+    return NominalPlan(Policy(states[:-1], path.actions, gains), error, by_state, by_action, tables)

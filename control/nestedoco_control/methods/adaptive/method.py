@@ -21,8 +21,8 @@ from nestedoco_control.modelling.outputs import hidden_size
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.planning.ilqr import Plan
 from nestedoco_control.planning.trajectory import Policy
-from nestedoco_control.trials.game import Course, Trial
-from nestedoco_control.trials.method import Method, Planner, Seat, first_course, plan_on
+from nestedoco_control.trials.game import NominalPlan, Trial
+from nestedoco_control.trials.method import Method, Planner, Setup, first_nominal, plan_on
 
 _PROVEN = 3.0  # gains are proven by a trial that cost no more than this many times the next plan
 
@@ -31,7 +31,7 @@ class _Memory(NamedTuple):
     history: History
     verdicts: Verdicts
     attempt: Attempt
-    best_course: Course
+    best_course: NominalPlan
     error_model: Tree
 
 
@@ -42,7 +42,7 @@ class _Replanner(Planner):
     first: Plan
     weights: Array
 
-    def first_memory(self, course: Course) -> _Memory:
+    def first_memory(self, course: NominalPlan) -> _Memory:
         learned = () if self.options.error_model is None else self.options.error_model.first_memory(self.problem)
         return _Memory(History.empty(self.problem), Verdicts(), Attempt(self.first.cost), course, learned)
 
@@ -55,7 +55,7 @@ class _Replanner(Planner):
     def was_sound(self, memory: _Memory) -> bool:
         return bool(memory.verdicts.sound)
 
-    def replan(self, course: Course, memory: _Memory, trial: Trial) -> tuple[Course, _Memory]:
+    def replan(self, course: NominalPlan, memory: _Memory, trial: Trial) -> tuple[NominalPlan, _Memory]:
         number = memory.verdicts.trials
         # Without an error model there is no fit for a runaway trial to spoil, and only a whole one gives offsets.
         planned = np.inf if self.options.error_model is None else memory.attempt.cost
@@ -76,7 +76,7 @@ class _Replanner(Planner):
         with threadpoolctl.threadpool_limits(1, "blas"):  # at these sizes, threads only get in each other's way
             return self._advance(course, memory) or fallback
 
-    def _advance(self, course: Course, memory: _Memory) -> tuple[Course, _Memory] | None:
+    def _advance(self, course: NominalPlan, memory: _Memory) -> tuple[NominalPlan, _Memory] | None:
         history, verdicts, known = memory.history, memory.verdicts, memory.best_course.policy
         model, fit, exact = correct(self.problem, self.options.error_model, memory.error_model, history, verdicts.best)
         starts = [course.policy]
@@ -124,10 +124,10 @@ class Adaptive(Method):
         if not isinstance(self.error_model, ErrorModel | None):
             raise InputError(f"error_model must be an ErrorModel or None, not {self.error_model!r:.80}")
 
-    def seat(self, problem: Problem) -> Seat:
+    def set_up(self, problem: Problem) -> Setup:
         if hidden_size(problem) and isinstance(self.error_model, GaussianProcess):  # the error depends on past actions
-            return OutputLearner(problem, np.bool(self.gpc), np.bool(self.trust_region)).first_seat()
+            return OutputLearner(problem, np.bool(self.gpc), np.bool(self.trust_region)).first_setup()
         plan = plan_on(problem)
         weights = to_numpy(cost_weights(problem, plan.states, plan.actions))
-        course = jittered(first_course(problem, plan, self.gpc), plan.gains, 0)
-        return _Replanner(problem, self, plan, weights).seat(problem, course)
+        course = jittered(first_nominal(problem, plan, self.gpc), plan.gains, 0)
+        return _Replanner(problem, self, plan, weights).set_up(problem, course)

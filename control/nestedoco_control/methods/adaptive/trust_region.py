@@ -12,7 +12,7 @@ from nestedoco.support.types import Array
 from nestedoco_control.methods.adaptive.correction import Corrected
 from nestedoco_control.methods.adaptive.errors.base import ErrorFit
 from nestedoco_control.modelling.problem import Problem
-from nestedoco_control.planning.backward_pass import improve, linearise
+from nestedoco_control.planning.backward_pass import backward_pass, linearise
 from nestedoco_control.planning.ilqr import Plan, solve
 from nestedoco_control.planning.trajectory import Policy, Trajectory, rollout
 
@@ -79,7 +79,7 @@ def _transplanted(model: Corrected, plan: Plan) -> Policy:
     """The rough model's best policy; or, if that runs wild on the corrected model, an LQ step that mends it."""
     problem, policy = model.as_problem(), model.widen(plan.policy)
     states = np.vstack([policy.states, np.append(plan.states[-1], plan.actions[-1])])
-    better = to_numpy(improve(linearise(problem, states, policy.actions), np.float64(0)))
+    better = to_numpy(backward_pass(linearise(problem, states, policy.actions), np.float64(0)))
     mended = Policy(policy.states, policy.actions + better.steps, better.gains)
     return mended if _WILD * abs(rollout(problem, mended).cost) < rollout(problem, policy).cost else policy
 

@@ -22,11 +22,11 @@ from nestedoco_control.methods.adaptive.outputs.responses import adjoint, filter
 from nestedoco_control.modelling.linear_model import LinearModel
 from nestedoco_control.modelling.outputs import OutputModel, hidden_size, measured_size
 from nestedoco_control.modelling.problem import Problem
-from nestedoco_control.planning.backward_pass import improve
+from nestedoco_control.planning.backward_pass import backward_pass
 from nestedoco_control.planning.trajectory import open_loop, rollout
 from nestedoco_control.trials import gpc
-from nestedoco_control.trials.game import Course, Trial
-from nestedoco_control.trials.method import Planner, Seat, first_course, lq_step, plan_on
+from nestedoco_control.trials.game import NominalPlan, Trial
+from nestedoco_control.trials.method import Planner, Setup, first_nominal, lq_step, plan_on
 from nestedoco_control.trials.open_loop import following
 
 _KEPT, _RECENT = 10, 6  # trials; the most recent are always among the kept
@@ -125,7 +125,7 @@ def _settles(system: LinearModel, learned: np.ndarray, gain: np.ndarray, answer:
     return bool(np.sum(actions[steps // 2 :] ** 2) < 0.1 * np.sum(actions[: steps // 2] ** 2))
 
 
-def _without_feedback(course: Course) -> Course:
+def _without_feedback(course: NominalPlan) -> NominalPlan:
     return course._replace(tables=course.tables._replace(answers=np.zeros_like(course.tables.answers)))
 
 
@@ -154,12 +154,12 @@ class OutputLearner(Planner):
     with_gpc: Array
     falls_back: Array = np.True_
 
-    def first_seat(self) -> Seat:
+    def first_setup(self) -> Setup:
         plan = plan_on(self.problem)
-        course, outputs = first_course(self.problem, plan, with_gpc=False), plan.states[:, hidden_size(self.problem) :]
-        return self.seat(self.problem, following(self.problem, course, plan.actions, outputs))
+        course, outputs = first_nominal(self.problem, plan, with_gpc=False), plan.states[:, hidden_size(self.problem) :]
+        return self.set_up(self.problem, following(self.problem, course, plan.actions, outputs))
 
-    def first_memory(self, course: Course) -> _Memory:
+    def first_memory(self, course: NominalPlan) -> _Memory:
         errors = np.zeros((self.problem.horizon + 1, measured_size(self.problem)))
         blank = _Run(
             np.asarray(self.problem.clip(self.problem.u_init)), errors, np.int64(0), np.float64(np.inf), np.False_
@@ -175,7 +175,7 @@ class OutputLearner(Planner):
         assert isinstance(self.problem.model, OutputModel)
         return self.problem.model
 
-    def _as_run(self, course: Course, trial: Trial) -> _Run:
+    def _as_run(self, course: NominalPlan, trial: Trial) -> _Run:
         z, y = np.hsplit(trial.states, [self._model.order])
         errors = np.where(np.arange(len(y))[:, None] <= trial.steps, y - z @ self._model.system.C.T, 0.0)
         usable = np.isfinite(np.sum(errors**4) + np.sum(trial.actions**4))
@@ -216,7 +216,7 @@ class OutputLearner(Planner):
         offset, noise = _offset(np.array([residual(run) for run in whole]), residual(accepted))
         return outputs + np.vstack([accepted.errors[:1], offset]), noise
 
-    def replan(self, course: Course, memory: _Memory, trial: Trial) -> tuple[Course, _Memory]:
+    def replan(self, course: NominalPlan, memory: _Memory, trial: Trial) -> tuple[NominalPlan, _Memory]:
         problem, latest = self.problem, self._as_run(course, trial)
         if latest.fed_back and latest.cost > _WILD * abs(memory.accepted.cost):
             memory = memory._replace(gpc_failed=np.True_)
@@ -251,13 +251,13 @@ class OutputLearner(Planner):
             course = self._with_feedback(course, signal(learned, problem.horizon), accepted.cost)
         return course, memory
 
-    def _with_feedback(self, course: Course, learned: np.ndarray, cost: float) -> Course:
+    def _with_feedback(self, course: NominalPlan, learned: np.ndarray, cost: float) -> NominalPlan:
         """The course with the firmest GPC whose loop should be stable on the plant as it was learned, if any."""
         policy, middle, order = course.policy, self.problem.horizon // 2, self._model.order
         local, firmest = lq_step(self.problem, np.vstack([policy.states, policy.states[-1]]), policy.actions)
         for softness in _SOFTNESSES:  # dearer actions make for a slower loop
             dearer = local.cost._replace(uu=local.cost.uu + softness * firmest.action_curvature)
-            better = to_numpy(improve(local._replace(cost=dearer, defects=0 * local.defects), np.float64(0)))
+            better = to_numpy(backward_pass(local._replace(cost=dearer, defects=0 * local.defects), np.float64(0)))
             tables = to_numpy(gpc.tables(local, better, cost, np.True_))
             gain, answer = better.gains[middle, :, :order], tables.answers[middle, -1, :, order:]
             if _settles(self._model.system, learned, gain, _GAIN_MARGIN * answer):
