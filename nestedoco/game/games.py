@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from nestedoco.learners.base import Feedback
 from nestedoco.numerics.curvature import DENSE_LIMIT, Curvature, Dense, Diagonal, Quadratic
 from nestedoco.numerics.points import flatten, unflatten
-from nestedoco.numerics.tracing import NEEDS_CONCRETE_VALUES, Node
+from nestedoco.numerics.tracing import NEEDS_CONCRETE_VALUES, Node, snapshot
 from nestedoco.sets.base import ConvexSet
 from nestedoco.sets.product import require_set
-from nestedoco.support.checks import InputError
+from nestedoco.support.checks import InputError, require_function
 from nestedoco.support.types import Array, Tree
 
 
@@ -133,18 +133,18 @@ class LossGame(Game):
 
     Args:
         loss: f(x, y, data) → scalar, in `jax.numpy`, where `data` is one round's data. The guarantees and
-            the hindsight optimum need it to be convex in x and y jointly.
+            the hindsight optimum need it to be convex in x and y jointly. It keeps the values that it reads when
+            the game is built.
         outer_set: Where x is played.
         inner_set: Where y is played.
     """
 
-    loss: Callable[[Tree, Tree, Tree], Array]
+    loss: Callable[[Tree, Tree, Tree], Array] = attrs.field(converter=snapshot)
     outer_set: ConvexSet
     inner_set: ConvexSet
 
     def __attrs_post_init__(self) -> None:
-        if not callable(self.loss):
-            raise InputError(f"the loss must be a function f(x, y, data), not {self.loss!r:.80}")
+        require_function(self.loss, "the loss", "x", "y", "data")
         require_set(self.outer_set, "outer_set")
         require_set(self.inner_set, "inner_set")
 

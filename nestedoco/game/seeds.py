@@ -1,6 +1,7 @@
 """The nested loop over many seeds at once."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from nestedoco.game.games import Game
 from nestedoco.game.levels import Level, levels
 from nestedoco.game.results import Run
 from nestedoco.learners.base import Learner
+from nestedoco.numerics.snapshots import Call, with_calls
 from nestedoco.numerics.tracing import combine, compiled, each, float64, partition, stack, take, to_numpy
 from nestedoco.support.checks import InputError
 from nestedoco.support.types import Array, Tree
@@ -20,21 +22,34 @@ _BLOCK = 2**22  # entries of the data that are handed to JAX at once, which copi
 
 
 @compiled
-def _play_block(games: Game, outer: Level, inner: Level, states: Tree, numbers: Array, data: Tree, keep: bool) -> Tree:
-    arrays, skeleton = partition(games)
+def _play_block(
+    game: Game, own: dict[int, Array], outer: Level, inner: Level, states: Tree, numbers: Array, data: Tree, keep: bool
+) -> Tree:
+    """Of the game's arrays, each seed has its `own` at those places, and shares the rest."""
+    shared, skeleton = partition(game)
 
-    def one_seed(arrays: list[Array], states: Tree, data: Tree) -> Tree:
+    def one_seed(own: dict[int, Array], states: Tree, data: Tree) -> Tree:
+        arrays = [own.get(place, array) for place, array in enumerate(shared)]
         return play_episodes(combine(arrays, skeleton), outer, inner, states, numbers, data, keep)
 
-    return each(one_seed, arrays, states, data)
+    return each(one_seed, own, states, data)
 
 
-def _play_all(games: Game, outer: Level, inner: Level, data: Tree, keep: bool) -> Played:
+def _play_all(
+    games: Sequence[Game], outer: Level, inner: Level, data: Tree, keep: bool, calls: Sequence[Call]
+) -> Played:
+    arrays, skeletons = zip(*(partition(game, calls) for game in games), strict=True)
+    sets = [partition((game.outer_set, game.inner_set))[0] for game in games]
+    if len(set(skeletons)) > 1 or not all(all(map(np.array_equal, sets[0], others)) for others in sets):
+        raise InputError("the seeds' games may differ only in their numbers, and must have the same sets")
+    by_place = enumerate(zip(*arrays, strict=True))
+    own = {place: np.stack(values) for place, values in by_place if any(value is not values[0] for value in values)}
+    game = combine(arrays[0], skeletons[0])
     seeds, episodes = jax.tree.leaves(data)[0].shape[:2]
     states, blocks = stack([to_numpy((steps.init(outer), steps.init(inner)))] * seeds), []
     for numbers in split(episodes, _BLOCK // sum(leaf[:, 0].size for leaf in jax.tree.leaves(data))):
         block = take(data, (slice(None), index_of(numbers)))
-        states, played = to_numpy(_play_block(games, outer, inner, states, numbers, block, keep))
+        states, played = to_numpy(_play_block(game, own, outer, inner, states, numbers, block, keep))
         blocks.append(played)
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, :episodes], *blocks)
 
@@ -70,10 +85,6 @@ def run_seeds(
         raise InputError(f"there are {len(games)} games, but the data has {seeds} seeds")
     both = levels(games[0], outer, inner, outer_start, inner_start, episodes, rounds)
     check_run(games[0], seeds * episodes, rounds, keep_rounds)
-    arrays, skeletons = zip(*map(partition, games), strict=True)
-    sets = [partition((game.outer_set, game.inner_set))[0] for game in games]
-    if len(set(skeletons)) > 1 or not all(all(map(np.array_equal, sets[0], others)) for others in sets):
-        raise InputError("the seeds' games may differ only in their numbers, and must have the same sets")
-    played = _play_all(combine(stack(list(arrays)), skeletons[0]), *both, data, keep_rounds)
+    played = with_calls(partial(_play_all, games, *both, data, keep_rounds))
     starts = both[0].setting.start, both[1].setting.start
     return [run_of(games[seed], take(data, seed), take(played, seed), starts) for seed in range(seeds)]

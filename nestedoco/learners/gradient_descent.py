@@ -19,13 +19,16 @@ from nestedoco.learners.base import (
     tuning,
 )
 from nestedoco.numerics import linalg
-from nestedoco.numerics.tracing import compiled, each
-from nestedoco.support.checks import InputError, number
+from nestedoco.numerics.tracing import compiled, each, snapshot
+from nestedoco.support.checks import InputError, number, require_function
 from nestedoco.support.types import Array
 
 
 def _as_step(value: Any) -> Any:
-    return value if value is None or callable(value) else number(value, "step")
+    if callable(value):
+        require_function(value, "a schedule of steps", "t")
+        return snapshot(value)
+    return None if value is None else number(value, "step")
 
 
 def _as_strong_convexity(value: Any) -> Array:

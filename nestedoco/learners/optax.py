@@ -5,6 +5,7 @@ from typing import Any
 import attrs
 
 from nestedoco.learners.base import Feedback, Learner, Setting, State
+from nestedoco.numerics.tracing import snapshot
 from nestedoco.support.checks import InputError
 
 
@@ -19,7 +20,7 @@ class Optax(Learner):
             loss itself, such as line searches, cannot be used.
     """
 
-    optimiser: Any
+    optimiser: Any = attrs.field(converter=snapshot)
 
     def __attrs_post_init__(self) -> None:
         if not all(callable(getattr(self.optimiser, name, None)) for name in ("init", "update")):

@@ -19,9 +19,9 @@ from nestedoco.meta.model import Loss, MetaModel, as_task, weighted
 from nestedoco.meta.ridge import RidgeEnsemble, RidgeGame
 from nestedoco.meta.spread import LearnedSpread
 from nestedoco.numerics.points import as_point, flatten, unflatten
-from nestedoco.numerics.tracing import float64
+from nestedoco.numerics.tracing import float64, snapshot
 from nestedoco.sets.box import space_of
-from nestedoco.support.checks import InputError, real_tree
+from nestedoco.support.checks import InputError, real_tree, require_function
 from nestedoco.support.progress import track
 from nestedoco.support.status import Status
 from nestedoco.support.types import Tree
@@ -62,6 +62,7 @@ def _as_tasks(tasks: Iterable[Tree], loss: Loss, method: str) -> list[Tree]:
         raise InputError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     if not callable(loss) or isinstance(loss, type):
         raise InputError(f"the loss must be a function loss(parameters, example) or SquaredLoss(), not {loss!r:.80}")
+    require_function(loss, "the loss", "parameters", "example")
     if not isinstance(tasks, Iterable) or isinstance(tasks, Mapping) or hasattr(tasks, "columns"):
         raise InputError(f"tasks must be a list with an entry for each task, but its type is {type(tasks).__name__}")
     tasks = [as_task(task, loss, f"task {k}") for k, task in enumerate(tasks)]
@@ -139,7 +140,7 @@ def meta_learn(
         inner: Another learner for each task's offset. Its gradients are divided by the task's length.
         progress: Whether a long run shows a progress bar. By default it does on a terminal.
     """
-    tasks = _as_tasks(tasks, loss, method)
+    tasks, loss = _as_tasks(tasks, loss, method), snapshot(loss)
     if isinstance(loss, LinearLoss):
         zeros = loss.zeros(tasks[0])
         initial = zeros if initial is None else as_point(initial, zeros, "initial")

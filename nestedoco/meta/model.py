@@ -18,10 +18,10 @@ from nestedoco.meta.losses import LinearLoss, LogisticLoss, SquaredLoss
 from nestedoco.meta.ridge import RidgeEnsemble, RidgeGame
 from nestedoco.meta.spread import LearnedSpread
 from nestedoco.numerics.points import flatten, unflatten
-from nestedoco.numerics.tracing import float64
+from nestedoco.numerics.tracing import float64, snapshot
 from nestedoco.sets.box import space_of
 from nestedoco.support.archive import FilePath, load_archive, save_archive
-from nestedoco.support.checks import InputError, real_array
+from nestedoco.support.checks import InputError, real_array, require_function
 from nestedoco.support.types import Array, Tree
 
 Loss = Callable[[Tree, Tree], Array]
@@ -62,7 +62,7 @@ class MetaModel:
         initial: The parameters that a new task starts from.
     """
 
-    loss: Loss
+    loss: Loss = attrs.field(converter=snapshot)
     initial: Tree
     _learner: Learner = attrs.field(repr=False)
     _state: State = attrs.field(repr=False)
@@ -131,6 +131,7 @@ class MetaModel:
         loss, initial = _LOSSES.get(header["loss"], loss), arrays.pop("initial")
         if loss is None:
             raise InputError(f"{path} was trained with a loss of your own: give it as loss=")
+        require_function(loss, "the loss", "parameters", "example")
         if like is None:
             built_in = {"bias": 0.0, "weights": initial[1:]}
             like = built_in if isinstance(loss, LinearLoss) else np.zeros(header["shapes"][0])

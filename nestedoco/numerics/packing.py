@@ -10,6 +10,7 @@ import numpy as np
 
 from nestedoco.numerics import xla
 from nestedoco.numerics.points import flatten, unflatten
+from nestedoco.numerics.snapshots import Call, with_calls
 from nestedoco.numerics.tracing import combine, partition, trace_only
 from nestedoco.support.types import Array, Tree
 
@@ -72,15 +73,19 @@ class PackedStep:
     def __init__(
         self, step: Callable[..., tuple[Tree, Array]], constants: Tree, state: Tree, inputs: int, outputs: int
     ) -> None:
-        fixed, skeleton = partition(constants)
         leaves, self._structure = jax.tree.flatten(jax.tree.map(np.asarray, state))
         self._leaves, self._outputs = _forms(leaves), outputs
-        self._call = _compile(step, (_forms(fixed), skeleton), (self._leaves, self._structure), (inputs, outputs))
+
+        def attempt(calls: Sequence[Call]) -> tuple[Sequence[Call], Callable[..., Array]]:
+            fixed, skeleton = partition(constants, calls)
+            return calls, _compile(step, (_forms(fixed), skeleton), (self._leaves, self._structure), (inputs, outputs))
+
+        self._calls, self._call = with_calls(attempt)
         self.load(constants, state)
 
     def load(self, constants: Tree, state: Tree) -> None:
         """Start again, from values of the same forms."""
-        small, large = _split([np.array(array) for array in partition(constants)[0]])
+        small, large = _split([np.array(array) for array in partition(constants, self._calls)[0]])
         self._held = jax.device_put([flatten([np.ones(1), *small]), *large])
         self._carried = flatten(
             [np.zeros(self._outputs), *(np.asarray(leaf, float) for leaf in jax.tree.leaves(state))]

@@ -8,16 +8,27 @@ where the float64 switch is off.
 
 import contextvars
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, ParamSpec, TypeVar, cast
 
 import attrs
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.numerics import xla
+from nestedoco.numerics.snapshots import (
+    Call,
+    Replay,
+    Script,
+    Snapshot,
+    UntracedError,
+    is_array,
+    is_traced,
+    note_calls,
+    script,
+    with_calls,
+)
 from nestedoco.support.types import Array, Tree
 
 P = ParamSpec("P")
@@ -29,6 +40,10 @@ NEEDS_CONCRETE_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
+
+_KEPT = 64  # compilations of one function, of up to some megabytes each; the one least recently used goes first
+# The second, which JAX promises to keep, also evaluates what it can while tracing, and so compiles more slowly.
+_outside_traces = getattr(jax.core, "eval_context", jax.ensure_compile_time_eval)
 
 _on_host = contextvars.ContextVar("on_host", default=False)
 _tracing = contextvars.ContextVar("tracing", default=False)
@@ -53,6 +68,30 @@ class Node:
         jax.tree_util.register_pytree_node(cls, lambda node: ([getattr(node, n) for n in names], None), unflatten)
 
 
+def snapshot(function: Any, *examples: Tree) -> Any:
+    """A user's function, fixed with the present values of all that it reads. Call it wherever one is taken in.
+
+    The result is called as the function was, with any arguments, and may be held by a `Node`. Snapshots that differ
+    only in numbers share their compilations. A `Node` or a tuple keeps its type, with a snapshot for each function
+    in it, and what is not a function is returned as it is.
+
+    Args:
+        function: It is not checked here: whatever is wrong with it is raised when it is called.
+        examples: Arrays like its arguments, if they are known. It is then traced at once, so that even what cannot
+            be copied is read now, and compiled code need not ask for that call.
+    """
+
+    def is_function(part: Any) -> bool:
+        return callable(part) and not isinstance(part, Node | Replay | type)
+
+    if not (callable(function) or isinstance(function, tuple)):
+        return function
+    fixed = jax.tree.map(lambda part: Snapshot(part) if is_function(part) else part, function, is_leaf=is_function)
+    if examples and any(isinstance(leaf, Snapshot) for leaf in jax.tree.leaves(fixed)):
+        note_calls(fixed, examples)
+    return fixed
+
+
 class _ByIdentity:
     def __init__(self, value: object) -> None:
         self.value = value
@@ -64,29 +103,47 @@ class _ByIdentity:
         return isinstance(other, _ByIdentity) and other.value is self.value
 
 
-def is_array(leaf: object) -> bool:
-    return isinstance(leaf, np.ndarray | np.generic | jax.Array)
-
-
 def _key(leaf: object) -> Hashable:
     # Plain values compare by value (the type keeps 1 apart from True), and so do bound methods.
     by_value = isinstance(leaf, bool | int | float | str) or hasattr(leaf, "__self__")
     return (type(leaf), leaf) if by_value else _ByIdentity(leaf)
 
 
-def partition(tree: Tree) -> tuple[list[Array], Hashable]:
-    """Split a pytree into its arrays and a hashable skeleton that holds everything else."""
-    leaves, structure = jax.tree.flatten(tree)
-    keys = tuple(None if is_array(leaf) else _key(leaf) for leaf in leaves)
-    return [leaf for leaf, key in zip(leaves, keys, strict=True) if key is None], (structure, keys)
+def _partition(leaves: list[Any], structure: Any, calls: Sequence[Call]) -> tuple[list[Array], Hashable]:
+    arrays: list[Array] = []
+    keys: list[Hashable] = []
+    for leaf in leaves:
+        if type(leaf) is Snapshot:
+            key, numbers = script(leaf, len(keys), calls)
+            keys.append(key)
+            arrays += numbers
+        elif is_array(leaf):
+            keys.append(None)
+            arrays.append(leaf)
+        else:
+            keys.append(_key(leaf))
+    return arrays, (structure, tuple(keys))
+
+
+def partition(tree: Tree, calls: Sequence[Call] = ()) -> tuple[list[Array], Hashable]:
+    """Split a pytree into its arrays and a hashable skeleton that holds everything else.
+
+    A snapshot's numbers are among the arrays: those for its examples, and for any further `calls`.
+    """
+    return _partition(*jax.tree.flatten(tree), calls)
 
 
 def combine(arrays: list[Array], skeleton: Any) -> Tree:
-    """Undo `partition`."""
+    """Undo `partition`. Each snapshot comes back as a replay."""
     structure, keys = skeleton
     supply = iter(arrays)
-    leaves = [next(supply) if k is None else k.value if isinstance(k, _ByIdentity) else k[1] for k in keys]
-    return jax.tree.unflatten(structure, leaves)
+
+    def leaf(key: Any) -> Any:
+        if isinstance(key, Script):
+            return Replay(key, [[next(supply) for _ in range(size)] for *_, size in key.programs])
+        return next(supply) if key is None else key.value if isinstance(key, _ByIdentity) else key[1]
+
+    return jax.tree.unflatten(structure, list(map(leaf, keys)))
 
 
 def to_numpy(tree: R) -> R:
@@ -108,13 +165,6 @@ def on_host() -> bool:
     return _on_host.get()
 
 
-def is_transformed() -> bool:
-    """Whether the caller is inside `jit` or `vmap`. The arguments cannot tell: a function may close over a tracer."""
-    here = jax.extend.core.get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here != jax.extend.core.get_opaque_trace_state()
-
-
 @jax.jit
 def _to_jax(arrays: list[Array]) -> list[Array]:
     """Several times faster than `jnp.asarray` or `device_put` on each."""
@@ -126,39 +176,72 @@ def trace_only(function: Callable[..., R], *args: Any) -> R:
     return _in_mode(False, function, args, {})
 
 
+class _Compilation:
+    """A function, for one skeleton and the shapes of its arrays. Dropping this frees the compiled code.
+
+    Attributes:
+        traceable: False once tracing has failed for want of concrete numbers.
+        missing: A call that tracing has met, and that the skeleton's snapshots are not ready for.
+    """
+
+    def __init__(self, function: Callable[..., Any], skeleton: Hashable, _shapes: Hashable, options: Any) -> None:
+        def traced(arrays: list[Array]) -> Any:
+            return _in_mode(False, function, *combine(arrays, skeleton))
+
+        traced.__name__ = function.__name__
+        self.run = jax.jit(traced, compiler_options=dict(options))
+        self.traceable = True
+        self.missing: Call | None = None
+
+
+def _run_on_host(function: Callable[..., R], leaves: list[Any], structure: Any) -> R:
+    supply = iter(_to_jax([leaf for leaf in leaves if is_array(leaf)]))
+    arguments = jax.tree.unflatten(structure, [next(supply) if is_array(leaf) else leaf for leaf in leaves])
+    return _in_mode(True, function, *arguments)
+
+
+def _concretely(run: Callable[..., R], *args: Any) -> R:
+    """In float64, and at once: a `jit` of the caller's may be under way, in another precision."""
+    with _outside_traces():
+        if jax.enable_x64.value:
+            return run(*args)
+        with jax.enable_x64(True):
+            return to_numpy(run(*args))
+
+
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a pure function of pytrees, or run it on the host if it cannot be traced.
 
-    Arrays among the arguments are traced; all other leaves are constants. Where float64 is switched off, the
-    function still computes in float64, and returns NumPy arrays, since JAX would round its own on next use.
+    Arrays among the arguments are traced, and so are the numbers in snapshots; all other leaves are constants. Where
+    float64 is switched off, the function still computes in float64, and returns NumPy arrays, since JAX would round
+    its own on next use. Given tracers, it joins the caller's transformation, in the caller's precision.
     """
-    untraceable: set[Hashable] = set()
-
-    def traced(arrays: list[Array], skeleton: Hashable) -> R:
-        return _in_mode(False, function, *combine(arrays, skeleton))
-
-    traced.__name__ = function.__name__
-    jit = functools.cache(lambda options: jax.jit(traced, static_argnums=1, compiler_options=dict(options)))
-
-    def dispatch(arrays: list[Array], skeleton: Hashable, jitted: Callable[..., R]) -> R:
-        if not (untraceable and skeleton in untraceable):
-            try:
-                return jitted(arrays, skeleton)
-            except NEEDS_CONCRETE_VALUES:
-                untraceable.add(skeleton)
-        return _in_mode(True, function, *combine(_to_jax(arrays), skeleton))
+    compilations = functools.lru_cache(_KEPT)(functools.partial(_Compilation, function))
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         if _tracing.get():
             return function(*args, **kwargs)
-        arrays, skeleton = partition((args, kwargs))
-        if any(isinstance(array, jax.core.Tracer) for array in arrays):
-            return dispatch(arrays, skeleton, jit(()))  # the caller's own transformation compiles it
-        if jax.enable_x64.value:
-            return dispatch(arrays, skeleton, jit(xla.options))
-        with jax.enable_x64(True):
-            return to_numpy(dispatch(arrays, skeleton, jit(xla.options)))
+        leaves, structure = jax.tree.flatten((args, kwargs))
+
+        def attempt(calls: Sequence[Call]) -> R:
+            arrays, skeleton = _partition(leaves, structure, calls)
+            joining = is_traced(arrays)
+            code = compilations(skeleton, tuple([array.shape for array in arrays]), () if joining else xla.options)
+            if code.missing is not None:
+                raise UntracedError(code.missing)
+            try:
+                if code.traceable:
+                    return code.run(arrays) if joining else _concretely(code.run, arrays)
+            except NEEDS_CONCRETE_VALUES:
+                code.traceable = False
+            except UntracedError as error:
+                code.missing = error.call
+                raise
+            on_host = functools.partial(_run_on_host, function, leaves, structure)
+            return on_host() if joining else _concretely(on_host)
+
+        return with_calls(attempt)
 
     return wrapper
 

@@ -1,5 +1,6 @@
 """Turn what users pass into float64 arrays, or say what is wrong with it."""
 
+import inspect
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -15,6 +16,26 @@ MAX_NUMBERS = 1_000_000_000  # in one array, which is then 8 GB
 
 class InputError(ValueError):
     """Something given to the library cannot be used. The message names the cause."""
+
+
+def takes(function: Callable[..., Any], arguments: int) -> bool:
+    """Whether it can be called with this many arguments, as far as it tells."""
+    try:
+        inspect.signature(function).bind(*range(arguments))
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature
+        pass
+    return True
+
+
+def require_function(function: Any, name: str, *parameters: str) -> None:
+    """Raise `InputError` unless this is a function of these parameters."""
+    wanted = f"{name} must be a function of ({', '.join(parameters)})"
+    if not callable(function) or isinstance(function, type):
+        raise InputError(f"{wanted}, not {function!r:.80}")
+    if not takes(function, len(parameters)):
+        raise InputError(f"{wanted}, but it takes ({', '.join(inspect.signature(function).parameters)})")
 
 
 def require_room(what: str, shape: Sequence[int], remedy: str = "") -> None:

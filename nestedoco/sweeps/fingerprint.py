@@ -5,7 +5,6 @@ import dis
 import functools
 import hashlib
 import inspect
-import sys
 import types
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,28 +13,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from nestedoco.numerics.snapshots import Snapshot
 from nestedoco.sets.cvx.cvxpy_set import CvxpySet
 from nestedoco.support.checks import InputError
+from nestedoco.support.libraries import is_library, library_name
 
 # Generated, filled in on first use, or different in each process.
 _CLASS_NOISE = {"_abc_impl", "__hash__", "__repr__", "__annotate_func__", "__annotate__"}
-
-
-def _is_installed(module: str | None) -> bool:
-    """Whether a module is a library's, which its name identifies, and not one that the user edits."""
-    package = (module or "__main__").partition(".")[0]
-    if package in sys.stdlib_module_names or package.partition("_")[0] == "nestedoco":
-        return True
-    file = getattr(sys.modules.get(package), "__file__", None) or getattr(sys.modules.get(module or ""), "__file__", "")
-    return package != "__main__" and not {"site-packages", "dist-packages"}.isdisjoint(Path(file or "").parts)
-
-
-def _library_name(value: Any) -> str | None:
-    module, name = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
-    if not (isinstance(module, str) and isinstance(name, str) and _is_installed(module)):
-        return None
-    importable = isinstance(value, type) or getattr(sys.modules.get(module), name, None) is value
-    return f"{module}.{name}" if importable else None
 
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
@@ -105,13 +89,15 @@ class Fingerprints:
             return [str(value), _file_digest(value)]
         if type(value) is CvxpySet:  # its other attributes are caches, and cvxpy's serial numbers
             return [value.shape, value._conic]
+        if type(value) is Snapshot:
+            return [value.__wrapped__]
         if isinstance(value, types.CodeType):
             signature = value.co_argcount, value.co_kwonlyargcount, value.co_varnames
             return [value.co_code, value.co_consts, value.co_names, value.co_exceptiontable, signature]
         if isinstance(value, types.ModuleType):
             source = getattr(value, "__file__", None) if self._is_own(value.__name__) else None
             return [value.__name__, source and _file_digest(Path(source))]
-        if name := _library_name(value):
+        if name := library_name(value):
             return [name]
         if isinstance(value, types.FunctionType):
             return self._function_parts(value)
@@ -124,12 +110,12 @@ class Fingerprints:
         if isinstance(value, functools.cached_property):
             return [value.func]
         wraps = (callable(value) or isinstance(value, classmethod)) and hasattr(value, "__wrapped__")
-        if wraps and _is_installed(type(value).__module__):  # as `jax.jit` does
+        if wraps and is_library(type(value).__module__):  # as `jax.jit` does
             return [value.__wrapped__]
         return _state(value)
 
     def _is_own(self, module: str) -> bool:
-        if own := not _is_installed(module):
+        if own := not is_library(module):
             self.own_modules.add(module)
         return own
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.numerics.linalg import matmul, matvec
-from nestedoco.numerics.tracing import Node, compiled, to_numpy
+from nestedoco.numerics.tracing import Node, compiled, snapshot, to_numpy
 from nestedoco.support.checks import InputError, real_array, vector_of
 from nestedoco.support.types import Array
 from nestedoco_control.linear.stability import decay_rate, is_stable, stabilising_gain
-from nestedoco_control.modelling.costs import QuadraticCost, check_cost, stage_cost
+from nestedoco_control.modelling.costs import QuadraticCost, check_cost, stage_cost, takes
 from nestedoco_control.modelling.expansion import Expansion, expand
 from nestedoco_control.modelling.linear_model import as_dynamics, is_system
 from nestedoco_control.modelling.schedules import as_schedule, at, check_extent
@@ -80,6 +80,8 @@ class LinearProblem(Node):
         x0 = x0 if x0.ndim else np.full(dx, x0)
         x0 = x0[:, None] if x0.size and x0.shape[1:] == (dx,) else vector_of(x0, "x0", dx)[None, None]
         K = None if gain is None else as_schedule(gain, "gain", (du, dx))
+        step_and_trial = [np.int64(0)] * (1 if takes(cost, 3) else 2)
+        cost = snapshot(cost, np.zeros(dx), np.zeros(du), *step_and_trial)
         self.__attrs_init__(A, B, cost, horizon, x0, np.zeros((1, 1, du, dx)) if K is None else K)
         self.check_trials(None)
         if K is None:

@@ -5,7 +5,7 @@ import attrs
 from nestedoco.support.types import Tree
 from nestedoco_control.modelling.outputs import hidden_size, on_system
 from nestedoco_control.modelling.problem import Dynamics, Problem
-from nestedoco_control.plants.plants import Simulator
+from nestedoco_control.plants.plants import Simulator, as_simulated
 from nestedoco_control.trials.game import NominalPlan, Trial
 from nestedoco_control.trials.method import Method, Planner, Setup, first_nominal, plan_on
 from nestedoco_control.trials.open_loop import following
@@ -36,7 +36,7 @@ class Oracle(Method):
         dynamics: The real plant g(x, u, t), in `jax.numpy`; or a linear model, for an `output_problem`.
     """
 
-    dynamics: Dynamics
+    dynamics: Dynamics = attrs.field(converter=as_simulated)
 
     def set_up(self, problem: Problem) -> Setup:
         if hidden_size(problem):  # the best gains are on the real plant's states, which such a problem never sees

@@ -13,7 +13,7 @@ from nestedoco.learners.base import Feedback, Learner
 from nestedoco.numerics.curvature import Quadratic
 from nestedoco.numerics.linalg import matmul, matvec
 from nestedoco.numerics.points import as_point, flatten
-from nestedoco.numerics.tracing import take
+from nestedoco.numerics.tracing import snapshot, take
 from nestedoco.sets.base import ConvexSet
 from nestedoco.sets.box import space_of
 from nestedoco.sets.product import require_set
@@ -117,7 +117,7 @@ class PolicySearch(Method):
         gpc: Whether to add GPC's offsets.
     """
 
-    policy: BasePolicy
+    policy: BasePolicy = attrs.field(converter=snapshot)
     parameters: Tree
     learner: Learner
     domain: ConvexSet | None = attrs.field(default=None, kw_only=True)
@@ -140,6 +140,5 @@ class PolicySearch(Method):
         require_set(domain, "domain")
         if not domain.contains(as_point(parameters, domain.center, "parameters")):
             raise InputError("the parameters are outside the domain; its project method gives a point inside")
-        return Setup(
-            _PolicyGame(problem, domain, policy=self.policy, with_gpc=np.bool(self.gpc)), self.learner, parameters
-        )
+        policy = snapshot(self.policy, domain.center, problem.x0, np.int64(0))
+        return Setup(_PolicyGame(problem, domain, policy=policy, with_gpc=np.bool(self.gpc)), self.learner, parameters)

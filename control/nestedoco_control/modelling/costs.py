@@ -1,6 +1,5 @@
 """Stage costs."""
 
-import inspect
 import re
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 
 from nestedoco.numerics import linalg
 from nestedoco.numerics.tracing import NEEDS_CONCRETE_VALUES, Node
-from nestedoco.support.checks import InputError, real_array
+from nestedoco.support.checks import InputError, real_array, takes
 from nestedoco.support.types import Array
 from nestedoco_control.modelling.schedules import as_schedule, at, check_extent
 from nestedoco_control.modelling.sizes import check_dimension
@@ -65,14 +64,6 @@ class QuadraticCost(Node):
         Q, R, x_ref, u_ref = (at(jnp.asarray(s), t, trial) for s in (self.Q, self.R, self.x_ref, self.u_ref))
         error, effort = x - x_ref, u - u_ref
         return jnp.sum(error * linalg.matvec(Q, error)) + jnp.sum(effort * linalg.matvec(R, effort))
-
-
-def takes(function: Callable[..., Any], arguments: int) -> bool:
-    try:
-        inspect.signature(function).bind(*range(arguments))
-    except TypeError:
-        return False
-    return True
 
 
 def varies_by_trial(cost: Any) -> bool:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.numerics.linalg import matvec
-from nestedoco.numerics.tracing import Node, compiled
+from nestedoco.numerics.tracing import Node, compiled, snapshot
 from nestedoco.support.checks import InputError, vector_of
 from nestedoco.support.types import Array
 from nestedoco_control.modelling.costs import QuadraticCost, check_cost, stage_cost
@@ -97,6 +97,7 @@ def output_problem(
         )
     if isinstance(cost, QuadraticCost) and (size := cost.Q.shape[-1]) != len(system.C):
         raise InputError(f"Q is {size} × {size}, but the number of outputs is {len(system.C)}")
+    cost = snapshot(cost)
     check_cost(cost, len(system.C), du, horizon)
     z = np.zeros(order) if x0 is None else vector_of(x0, "x0", order)
     start, guess = np.concatenate([z, system.C @ z]), as_plan(0 if u_init is None else u_init, "u_init", horizon, du)

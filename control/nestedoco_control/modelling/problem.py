@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.numerics.tracing import Node
+from nestedoco.numerics.tracing import Node, snapshot
 from nestedoco.support.checks import InputError, real_array, vector_of
 from nestedoco.support.types import Array
 from nestedoco_control.modelling.costs import (
@@ -95,6 +95,8 @@ def _as_limits(limits: Any, du: int) -> tuple[Array, Array] | None:
 class Problem(Node):
     """A task to repeat, and a model of the machine that is to do it.
 
+    It is a snapshot: its functions keep the values that they read when it was built.
+
     Args:
         model: f(x, u, t) → the next state, in `jax.numpy`, for t = 0 … T − 1. Or a `LinearModel`, or a
             discrete-time state-space model of python-control or SciPy.
@@ -134,6 +136,8 @@ class Problem(Node):
             u_init = jnp.broadcast_to(jnp.asarray(u_init, float), (horizon, du))
         else:
             u_init = as_plan(np.zeros(du) if u_init is None else u_init, "u_init", horizon, du)
+        x, u, t = np.zeros(dx), np.zeros(du), np.int64(0)
+        model, cost, terminal_cost = snapshot(model, x, u, t), snapshot(cost, x, u, t), snapshot(terminal_cost, x)
         check_dynamics(model, "the model", dx, du)
         check_cost(cost, dx, du, horizon)
         if varies_by_trial(cost):

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.numerics.tracing import Node, compiled, is_transformed, select, trace_only
+from nestedoco.numerics.tracing import Node, compiled, select
 from nestedoco.support.checks import InputError, count, number, real_array
 from nestedoco.support.status import Status
 from nestedoco.support.types import Array
@@ -169,5 +169,4 @@ def ilqr(
     if not isinstance(problem, Problem):
         raise InputError(f"ilqr needs a Problem, not {problem!r:.80}")
     limit = np.int32(count(max_iterations, "max_iterations"))
-    arguments = problem, _as_start(start, problem), limit, number(tolerance, "tolerance")
-    return trace_only(solve, *arguments) if is_transformed() else solve(*arguments)
+    return solve(problem, _as_start(start, problem), limit, number(tolerance, "tolerance"))

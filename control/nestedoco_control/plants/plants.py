@@ -5,6 +5,8 @@ from typing import Any, Protocol
 import attrs
 import numpy as np
 
+from nestedoco.numerics.freezing import freeze
+from nestedoco.numerics.tracing import snapshot
 from nestedoco.support.checks import InputError, count, real_array
 from nestedoco_control.modelling.costs import takes
 from nestedoco_control.modelling.linear_model import as_dynamics, is_system
@@ -42,6 +44,11 @@ def _as_disturbances(value: Any) -> np.ndarray | None:
     return None if value is None else real_array(value, "disturbances")
 
 
+def as_simulated(dynamics: Any) -> Any:
+    """A snapshot of a simulated plant. A library's linear system is callable, but not as a model."""
+    return freeze(dynamics) if is_system(dynamics) else snapshot(dynamics)
+
+
 @attrs.frozen(eq=False)
 class Simulator:
     """A plant in `jax.numpy`, whose whole trials are compiled. The learners still see only its measurements.
@@ -49,14 +56,15 @@ class Simulator:
     For an `output_problem`, the plant is a linear model of any order, and disturbances and noise go to its outputs.
 
     Args:
-        dynamics: A pure function g(x, u, t) → the next state; or a linear model.
+        dynamics: A pure function g(x, u, t) → the next state; or a linear model. It keeps the values that it
+            reads when the simulator is built.
         disturbances: Added to the next state, (trials, T, dx).
         process_noise: The deviation of Gaussian noise added to the next state; a number or (dx,).
         sensor_noise: Likewise for each measurement. Costs are those of the measured states.
         seed: The noise of a trial depends on this and on the trial's number alone.
     """
 
-    dynamics: Any
+    dynamics: Any = attrs.field(converter=as_simulated)
     disturbances: Any = attrs.field(default=None, converter=_as_disturbances, kw_only=True)
     process_noise: Any = attrs.field(default=0.0, converter=_as_process_noise, kw_only=True)
     sensor_noise: Any = attrs.field(default=0.0, converter=_as_sensor_noise, kw_only=True)
@@ -66,7 +74,8 @@ class Simulator:
         """The problem with this plant in its model's place."""
         if hidden_size(problem):
             return on_system(problem, self.dynamics)
-        return problem.replace(model=as_dynamics(self.dynamics))
+        examples = np.zeros(problem.dx), np.zeros(problem.du), np.int64(0)
+        return problem.replace(model=snapshot(as_dynamics(self.dynamics), *examples))
 
     def check(self, problem: Problem, trials: int) -> None:
         real, size = self.real(problem), measured_size(problem)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.numerics.tracing import Node, compiled, is_array, to_numpy
+from nestedoco.numerics.snapshots import Snapshot, is_array
+from nestedoco.numerics.tracing import Node, compiled, to_numpy
 from nestedoco.support.checks import InputError
 from nestedoco.support.types import Array, Tree
 from nestedoco_control.methods.adaptive.errors.gaussian_process import GaussianProcess
@@ -90,6 +91,7 @@ def require_problem(problem: Problem, sizes: Mapping[str, int], arrays: Mapping[
 
 def describe(value: Any) -> Any:
     """A method and its options, in JSON's types. Of code, only the name of its class is kept."""
+    value = value.__wrapped__ if isinstance(value, Snapshot) else value
     if attrs.has(type(value)):
         fields = (field for field in attrs.fields(type(value)) if field.init)
         return {"class": type(value).__name__, "options": {f.alias: describe(getattr(value, f.name)) for f in fields}}

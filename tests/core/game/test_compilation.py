@@ -1,6 +1,5 @@
 """What is compiled, and how, changes no result; and new numbers compile nothing."""
 
-import contextlib
 import os
 import subprocess
 import sys
@@ -13,6 +12,7 @@ import pytest
 import nestedoco as no
 from nestedoco.game import blocks, seeds
 from nestedoco.numerics.packing import PackedStep
+from support.compiling import compilations
 
 DATA = np.random.default_rng(0).normal(size=(5, 6, 2))
 
@@ -23,21 +23,6 @@ def squared(x, y, target):
 
 def game(radius=1.0):
     return no.LossGame(squared, no.Box([-radius] * 2, radius), no.Box([-radius / 2] * 2, radius))
-
-
-@contextlib.contextmanager
-def compilations():
-    events = []
-
-    def listen(event, *_, **__):
-        if "compile" in event:
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_a_second_run_and_its_regret_compile_nothing():

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import nestedoco as no
+from support.compiling import compilations
 
 
 def squared(x, y, target):
@@ -82,17 +83,14 @@ def test_episodes_may_differ_in_length():
     assert whole.result().round_losses.count(axis=1).tolist() == [6, 1, 4]
 
 
-def test_new_numbers_need_no_new_trace():
-    traces = []
+def test_new_numbers_need_no_new_compilation():
+    def compiled_for(scale):
+        game = no.LossGame(lambda *play: scale * squared(*play), GAME.outer_set, no.Ball([0, 0], scale))
+        with compilations() as events:
+            no.run(game, scale * DATA, no.GradientDescent(scale))
+        return events
 
-    def counted(x, y, target):
-        traces.append(1)
-        return squared(x, y, target)
-
-    for scale in 1, 2:
-        before = len(traces)
-        no.run(no.LossGame(counted, GAME.outer_set, no.Ball([0, 0], scale)), scale * DATA, no.GradientDescent(scale))
-    assert len(traces) == before > 0
+    assert compiled_for(2.0) and not compiled_for(3.0)
 
 
 def test_summaries_alone_give_the_same_losses():

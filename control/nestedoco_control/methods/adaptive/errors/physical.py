@@ -10,7 +10,7 @@ import numpy as np
 import scipy.optimize
 
 from nestedoco.numerics.points import flatten, unflatten
-from nestedoco.numerics.tracing import compiled
+from nestedoco.numerics.tracing import compiled, snapshot
 from nestedoco.support.checks import InputError, real_array
 from nestedoco.support.types import Array
 from nestedoco_control.methods.adaptive.errors.base import ErrorFit, ErrorModel, Transitions, in_blocks
@@ -49,7 +49,7 @@ class PhysicalParameters(ErrorModel):
     """
 
     nominal: dict[str, Array] = attrs.field(converter=_as_nominal)
-    model: Callable[..., Array] | None = None
+    model: Callable[..., Array] | None = attrs.field(default=None, converter=snapshot)
 
     def first_memory(self, problem: Problem) -> dict[str, Array]:
         with_names = f"the model, with the keywords {', '.join(self.nominal)},"
