@@ -7,8 +7,8 @@ in its place: the traced operations, on which compilations are keyed, and their 
 import contextlib
 import inspect
 import pickle
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any, NamedTuple, NoReturn, TypeVar, cast
 
 import cloudpickle
 import jax
@@ -124,6 +124,10 @@ class Snapshot:
         if name.startswith("__") and name != "__name__":
             raise AttributeError(name)
         return getattr(self.__wrapped__, name)
+
+    def __iter__(self) -> Iterator[Any]:
+        """A model may be a named tuple of its matrices."""
+        return iter(cast(Any, self.__wrapped__))
 
     def __repr__(self) -> str:
         return repr(self.__wrapped__)
