@@ -194,8 +194,13 @@ class _Compilation:
         self.missing: Call | None = None
 
 
+def _unseen(arrays: list[Array]) -> list[Array]:
+    """JAX gives a NumPy array the precision in which a trace that is still alive has met it. A view is new to it."""
+    return [array.view() if type(array) is np.ndarray else array for array in arrays]
+
+
 def _run_on_host(function: Callable[..., R], leaves: list[Any], structure: Any) -> R:
-    supply = iter(_to_jax([leaf for leaf in leaves if is_array(leaf)]))
+    supply = iter(_to_jax(_unseen([leaf for leaf in leaves if is_array(leaf)])))
     arguments = jax.tree.unflatten(structure, [next(supply) if is_array(leaf) else leaf for leaf in leaves])
     return _in_mode(True, function, *arguments)
 
@@ -226,7 +231,7 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
 
         def attempt(calls: Sequence[Call]) -> R:
             arrays, skeleton = _partition(leaves, structure, calls)
-            joining = is_traced(arrays)
+            arrays, joining = _unseen(arrays), is_traced(arrays)
             code = compilations(skeleton, tuple([array.shape for array in arrays]), () if joining else xla.options)
             if code.missing is not None:
                 raise UntracedError(code.missing)

@@ -181,7 +181,7 @@ def test_files_of_format_1_still_open(name):
 def test_a_kill_during_a_save_keeps_the_previous_state(saved):
     before = saved.read_bytes()
     script = (
-        "import os, sys; from nestedoco.archive import save_archive\n"
+        "import os, sys; from nestedoco.support.archive import save_archive\n"
         "os.fsync = lambda _: os.kill(os.getpid(), 9)\n"
         "save_archive(sys.argv[1], 'controller', {}, {'costs': [1.0]})"
     )
