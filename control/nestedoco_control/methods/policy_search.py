@@ -20,6 +20,8 @@ from nestedoco.sets.product import require_set
 from nestedoco.support.checks import InputError, real_tree
 from nestedoco.support.types import Array, Tree
 from nestedoco_control.modelling.costs import takes, traced_shape
+from nestedoco_control.modelling.expansion import limiting
+from nestedoco_control.modelling.limits import is_free
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.planning.backward_pass import backward_pass, linearise
 from nestedoco_control.planning.trajectory import Trajectory, mean_cost, model_errors
@@ -57,7 +59,7 @@ class _PolicyGame(TrialGame):
     def _replay(self, play: Tree, start: Array, offsets: Array, disturbances: Array) -> Trajectory:
         def step(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
             offset, w, t = inputs
-            u = self.problem.clip(self.base_action(play, x, t) + offset)
+            u = self.problem.clip(self.base_action(play, x, t) + offset, t)
             after = self.problem.advance(x, u, t) + w
             return after, (after, u)
 
@@ -79,9 +81,9 @@ class _PolicyGame(TrialGame):
 
         Without that term, offsets pile up under a weak base policy, and can cost more than they save.
         """
-        (u, measured), t, limits = data, world.t, self.problem.limits
+        (u, measured), t = data, world.t
         now, best_gain = take((world.tables, world.best_gains), t)
-        free = True if limits is None else ((limits[0] < u) & (u < limits[1]))[:, None]
+        free = is_free(self.problem.limits, u, t)[:, None]
         gap = best_gain + free * jax.jacfwd(self.base_action, 1)(x, world.x, t)
         jacobian = free * gpc.offset_jacobian(now, world.memory) + matmul(gap, world.memory.sensitivity)
         w, miss = measured - self.expected(x, world.x, u, t), matvec(gap, world.drift)
@@ -98,7 +100,11 @@ class _PolicyGame(TrialGame):
         if (limits := self.problem.limits) is not None:  # a saturated action stays so under a small change
             offsets += (trial.actions >= limits[1]) * 1.0 - (trial.actions <= limits[0])
         disturbances = model_errors(self.problem, trial.states, trial.actions)
-        gradient = flatten(jax.grad(lambda play: self._replay(play, trial.states[0], offsets, disturbances).cost)(x))
+
+        def gradient_at(start: Array, offsets: Array) -> Array:
+            return flatten(jax.grad(lambda play: self._replay(play, start, offsets, disturbances).cost)(x))
+
+        gradient = limiting(gradient_at, trial.states[0], offsets)
         return Ending(Feedback(jnp.where(jnp.isfinite(trial.cost) & jnp.isfinite(gradient).all(), gradient, 0.0)))
 
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import attrs
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nestedoco.numerics.snapshots import is_traced
 from nestedoco.numerics.tracing import Node, snapshot
 from nestedoco.support.checks import InputError, real_array, vector_of
 from nestedoco.support.types import Array
@@ -19,6 +19,7 @@ from nestedoco_control.modelling.costs import (
     traced_shape,
     varies_by_trial,
 )
+from nestedoco_control.modelling.limits import Limits, as_limits, as_pair, limits_at
 from nestedoco_control.modelling.linear_model import LinearModel, as_dynamics
 from nestedoco_control.modelling.schedules import as_plan
 from nestedoco_control.modelling.sizes import as_horizon, check_trial
@@ -26,24 +27,19 @@ from nestedoco_control.modelling.sizes import as_horizon, check_trial
 Dynamics = Callable[[Array, Array, Array], Array]
 
 
-def _is_traced(value: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+def _actions_in(value: Array, name: str, horizon: int, dx: int) -> int:
+    """The number of actions in one action, which may be a column, or in one for each step."""
+    shape = value.shape
+    if shape == (horizon,) and horizon > dx:
+        raise InputError(
+            f"{name} has {horizon} entries, which could be steps or actions: give it the shape ({horizon}, 1) for one "
+            f"action at each step, or (1, {horizon}) for {horizon} actions"
+        )
+    is_column = len(shape) == 2 and shape[1] == 1 and shape[0] != horizon
+    return 1 if not shape else shape[0] if is_column else shape[-1]
 
 
-def _as_pair(limits: Any) -> tuple[Any, Any] | None:
-    if limits is None:
-        return None
-    if hasattr(limits, "columns"):  # its rows could be the edges, and so could its columns
-        raise InputError("limits must be a pair (low, high), not a table: give two of its columns or rows")
-    try:
-        low, high = limits
-    except (TypeError, ValueError):
-        raise InputError(f"limits must be a pair (low, high), not {limits!r:.80}") from None
-    low, high = -np.inf if low is None else low, np.inf if high is None else high
-    return (jnp.asarray(low, float), jnp.asarray(high, float)) if _is_traced((low, high)) else (low, high)
-
-
-def _action_size(model: Any, u_init: Any, limits: Any, cost: Any, horizon: int, dx: int) -> int:
+def _action_size(model: Any, u_init: Any, limits: Limits | None, cost: Any, horizon: int, dx: int) -> int:
     if isinstance(cost, QuadraticCost):
         return cost.R.shape[-1]
     if isinstance(model, LinearModel):
@@ -51,17 +47,11 @@ def _action_size(model: Any, u_init: Any, limits: Any, cost: Any, horizon: int, 
     if u_init is None:
         if limits is None:
             raise InputError("the number of actions is not known: give u_init, of shape (du,) or (T, du)")
-        return max(1, *(np.size(edge) for edge in limits))
-    shape = jnp.shape(jnp.asarray(u_init)) if _is_traced(u_init) else real_array(u_init, "u_init").shape
-    if 0 in shape:
+        return max(1, *(_actions_in(edge, "an edge of limits", horizon, dx) for edge in limits))
+    guess = jnp.asarray(u_init) if is_traced(u_init) else real_array(u_init, "u_init")
+    if not guess.size:
         raise InputError("u_init is empty")
-    if shape == (horizon,) and horizon > dx and not any(np.size(edge) == horizon for edge in limits or ()):
-        raise InputError(
-            f"u_init has {horizon} entries, which could be steps or actions: give it the shape ({horizon}, 1) for one "
-            f"action at each step, or (1, {horizon}) for {horizon} actions"
-        )
-    is_column = len(shape) == 2 and shape[1] == 1 and shape[0] != horizon
-    return 1 if not shape else shape[0] if is_column else shape[-1]
+    return _actions_in(guess, "u_init", horizon, dx)
 
 
 def check_dynamics(dynamics: Any, name: str, dx: int, du: int) -> None:
@@ -74,21 +64,6 @@ def check_dynamics(dynamics: Any, name: str, dx: int, du: int) -> None:
     if np.prod(shape) != dx or dx not in (1, *shape):
         hint = ". x and u are flat vectors, so flatten any column that is added to them" * (len(shape) == 2)
         raise InputError(f"{name} returns shape {shape}, but the state x0 has shape ({dx},){hint}")
-
-
-def _as_limits(limits: Any, du: int) -> tuple[Array, Array] | None:
-    if limits is None:
-        return None
-    if _is_traced(limits):
-        return jnp.broadcast_to(limits[0], du), jnp.broadcast_to(limits[1], du)
-    low, high = (real_array(edge, "limits", infinite=True).ravel() for edge in limits)
-    if not {low.size, high.size} <= {1, du}:
-        raise InputError(f"limits has sizes {low.size} and {high.size}, but the number of actions is {du}")
-    low, high = low + np.zeros(du), high + np.zeros(du)
-    if (empty := (low > high) | np.isposinf(low) | np.isneginf(high)).any():
-        k = np.argmax(empty)
-        raise InputError(f"limits allow no action: entry {k} has low = {low[k]:g} and high = {high[k]:g}")
-    return low, high
 
 
 @attrs.frozen(eq=False, init=False)
@@ -104,7 +79,8 @@ class Problem(Node):
         x0: The start, (dx,).
         horizon: The number of steps T.
         u_init: A first guess at the actions, (du,) or (T, du). Zero by default, if du is otherwise known.
-        limits: (low, high), each a number, (du,) or None. They hold for every applied action.
+        limits: (low, high), each a number, (du,) or None; or (T, du) or (T, 1), for each step. They hold for every
+            applied action.
         terminal_cost: A function of the last state. It is added to the sum of the stage costs before that is
             divided by T to give J.
     """
@@ -114,7 +90,7 @@ class Problem(Node):
     x0: Array
     horizon: int
     u_init: Array
-    limits: tuple[Array, Array] | None
+    limits: Limits | None
     terminal_cost: Callable[[Array], Array] | None
 
     def __init__(
@@ -127,12 +103,12 @@ class Problem(Node):
         limits: Any = None,
         terminal_cost: Callable[[Array], Array] | None = None,
     ) -> None:
-        horizon, limits = as_horizon(horizon), _as_pair(limits)
-        x0 = jnp.ravel(jnp.asarray(x0, float)) if _is_traced(x0) else vector_of(x0, "x0")
+        horizon, limits = as_horizon(horizon), as_pair(limits)
+        x0 = jnp.ravel(jnp.asarray(x0, float)) if is_traced(x0) else vector_of(x0, "x0")
         model, dx = as_dynamics(model), len(x0)
         du = _action_size(model, u_init, limits, cost, horizon, dx)
         check_trial(horizon, dx, du)
-        if _is_traced(u_init):
+        if is_traced(u_init):
             u_init = jnp.broadcast_to(jnp.asarray(u_init, float), (horizon, du))
         else:
             u_init = as_plan(np.zeros(du) if u_init is None else u_init, "u_init", horizon, du)
@@ -147,7 +123,7 @@ class Problem(Node):
                 raise InputError(f"terminal_cost must be a function of the last state, not {terminal_cost!r:.80}")
             if np.prod(traced_shape(terminal_cost, "terminal_cost", np.zeros(dx))) != 1:
                 raise InputError("terminal_cost must be a scalar: sum its terms")
-        self.__attrs_init__(model, cost, x0, horizon, u_init, _as_limits(limits, du), terminal_cost)
+        self.__attrs_init__(model, cost, x0, horizon, u_init, as_limits(limits, horizon, du), terminal_cost)
 
     @property
     def dx(self) -> int:
@@ -171,9 +147,13 @@ class Problem(Node):
         """The terminal cost, or zero."""
         return jnp.asarray(0.0 if self.terminal_cost is None else self.terminal_cost(x), x.dtype).reshape(())
 
-    def clip(self, u: Array) -> Array:
-        """The nearest action within the limits."""
-        return u if self.limits is None else jnp.clip(u, *self.limits)
+    def clip(self, u: Array, t: Array | None = None) -> Array:
+        """The nearest action within the limits of step t. Without t, u may be a whole plan, (T, du)."""
+        if self.limits is None:
+            return u
+        if t is None and jnp.ndim(u) < self.limits[0].ndim == 2:
+            raise InputError("the limits differ from step to step: give clip the step t, or a whole plan")
+        return jnp.clip(u, *(self.limits if t is None else limits_at(self.limits, t)))
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with these attributes changed, unchecked."""

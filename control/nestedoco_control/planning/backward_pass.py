@@ -12,7 +12,7 @@ import numpy as np
 from nestedoco.numerics.linalg import inverse, matmul, matvec, ratio, solve
 from nestedoco.numerics.tracing import compiled
 from nestedoco.support.types import Array
-from nestedoco_control.modelling.expansion import Expansion, expand
+from nestedoco_control.modelling.expansion import Expansion, expand, limiting
 from nestedoco_control.modelling.problem import Problem
 
 
@@ -45,11 +45,13 @@ def linearise(problem: Problem, states: Array, actions: Array, cautious: bool = 
         (A, B), landed = jax.jacfwd(lambda x, u: (problem.advance(x, u, t),) * 2, (0, 1), has_aux=True)(x, u)
         return A, B, landed - after, expand(lambda x, u: problem.stage_cost(x, u, t), x, u, cautious=cautious)
 
-    steps = jax.vmap(at)(states[:-1], actions, states[1:], jnp.arange(problem.horizon))
+    def along(points: Array, actions: Array) -> LQProblem:
+        steps = jax.vmap(at)(points[:-1], actions, states[1:], jnp.arange(problem.horizon))
+        final = expand(lambda x, _: problem.final_cost(x), points[-1], actions[-1, :0])
+        return LQProblem(*steps, None, final.x, final.xx)
+
     room = problem.limits and (problem.limits[0] - actions, problem.limits[1] - actions)
-    return LQProblem(
-        *steps, room, jax.grad(problem.final_cost)(states[-1]), jax.hessian(problem.final_cost)(states[-1])
-    )
+    return limiting(along, states, actions)._replace(room=room)
 
 
 def _free_inverse(matrix: Array, free: Array) -> Array:

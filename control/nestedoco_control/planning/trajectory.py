@@ -61,7 +61,7 @@ def rollout(problem: Problem, policy: Policy) -> Trajectory:
 
     def step(x: Array, inputs: tuple[Policy, Array]) -> tuple[Array, tuple[Array, Array]]:
         now, t = inputs
-        u = problem.clip(now.actions - matvec(now.gains, x - now.states))
+        u = problem.clip(now.actions - matvec(now.gains, x - now.states), t)
         return problem.advance(x, u, t), (x, u)
 
     last, (states, actions) = jax.lax.scan(step, jnp.asarray(problem.x0), (policy, jnp.arange(problem.horizon)))

@@ -85,7 +85,7 @@ def require_problem(problem: Problem, sizes: Mapping[str, int], arrays: Mapping[
     for name, now in to_numpy(_probe(problem, arrays["problem.states"], arrays["problem.actions"])).items():
         then = arrays[f"problem.{name}"]
         scale = np.abs(np.nan_to_num(then, posinf=0, neginf=0)).max(axis=0)
-        if not np.isclose(now, then, rtol=1e-7, atol=1e-11 * scale, equal_nan=True).all():
+        if now.shape != then.shape or not np.isclose(now, then, rtol=1e-7, atol=1e-11 * scale, equal_nan=True).all():
             raise InputError(f"it belongs to another problem, which differs in its {name}")
 
 

@@ -16,6 +16,7 @@ from nestedoco.numerics.linalg import matvec
 from nestedoco.numerics.tracing import take
 from nestedoco.sets.base import ConvexSet
 from nestedoco.support.types import Array, Tree
+from nestedoco_control.modelling.limits import is_free
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.planning.trajectory import Policy
 from nestedoco_control.trials import gpc
@@ -63,14 +64,13 @@ class TrialGame(Game):
         jacobian = gpc.offset_jacobian(take(self.tables(world, play), world.t), world.memory)
         offset, base = matvec(jacobian, weights.ravel()), self.base_action(play, world.x, world.t)
         wanted = base + jnp.where(jnp.isfinite(offset), offset, 0.0)
-        return self.problem.clip(jnp.where(jnp.isfinite(wanted), wanted, self.problem.u_init[world.t]))
+        return self.problem.clip(jnp.where(jnp.isfinite(wanted), wanted, self.problem.u_init[world.t]), world.t)
 
     def round(self, world: World, x: Tree, y: Array, data: Tree, curved: bool) -> tuple[World, Array, Feedback]:
         (u, measured), t = data, world.t
         now = take(self.tables(world, x), t)
         jacobian = gpc.offset_jacobian(now, world.memory)
-        if (limits := self.problem.limits) is not None:  # a saturated action ignores its offset
-            jacobian *= ((limits[0] < u) & (u < limits[1]))[:, None]
+        jacobian *= is_free(self.problem.limits, u, t)[:, None]  # a saturated action ignores its offset
         w = measured - self.expected(x, world.x, u, t)
         memory, loss = gpc.observe(now, world.memory, y.ravel(), jacobian, w, t)
         after = World(measured, t + 1, memory, world.tables)

@@ -44,6 +44,26 @@ def test_columns_and_whole_numbers_become_float_vectors():
     np.testing.assert_array_equal(made.limits, [[0, 0, 0], [1, 2, np.inf]])
 
 
+RAMP = np.arange(1.0, T + 1)[:, None]
+
+
+@pytest.mark.parametrize(
+    ("changes", "high"),
+    [
+        ({"u_init": None, "limits": (0, RAMP)}, RAMP),
+        ({"u_init": 0, "limits": (0, RAMP.ravel())}, RAMP),
+        ({"limits": (0, RAMP)}, RAMP * [1, 1, 1]),
+        ({"u_init": None, "limits": ([0, 0], RAMP * [1, 2])}, RAMP * [1, 2]),
+    ],
+)
+def test_limits_may_be_given_for_each_step(changes, high):
+    made = problem(**changes)
+    np.testing.assert_array_equal(made.clip(99 + made.u_init), high)
+    np.testing.assert_array_equal(made.clip(99 + made.u_init[3], 3), high[3])
+    with pytest.raises(no.InputError, match="give clip the step"):
+        made.clip(made.u_init[3])
+
+
 def test_a_problem_keeps_its_own_copy_of_the_arrays():
     given = np.ones(3)
     made = problem(x0=given, u_init=given, limits=(0, given))
@@ -69,6 +89,9 @@ def test_a_problem_keeps_its_own_copy_of_the_arrays():
         ({"limits": (np.nan, 1)}, "limits holds NaN"),
         ({"limits": (0, [1, 2])}, "limits has sizes 1 and 2, but the number of actions is 3"),
         ({"limits": ([0, 2, 0], 1)}, "entry 1 has low = 2 and high = 1"),
+        ({"limits": (0, 3 - RAMP)}, "entry 0 at step 3 has low = 0 and high = -1"),
+        ({"limits": (0, RAMP[1:])}, r"\(5, 3\) for limits at each step"),
+        ({"limits": (0, RAMP.ravel()), "u_init": None}, "could be steps or actions"),
         ({"limits": (np.inf, np.inf)}, "limits allow no action"),
         ({"model": lambda x, u: x}, r"f\(x, u, t\)"),
         ({"model": lambda x, u, t: u}, r"the model returns shape \(3,\), but the state x0 has shape \(2,\)"),
