@@ -1,20 +1,41 @@
 """Points are arrays or pytrees of arrays. Learners see them as flat vectors."""
 
+import itertools
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nestedoco.numerics import xla
 from nestedoco.support.checks import InputError, map_arrays, real_array, same_vector
 from nestedoco.support.types import Array, Tree
+
+_FUSED = 8  # XLA's CPU compiler fuses a concatenation of at most this many arrays with the code that computes them
+
+
+def _stack(parts: list[Array]) -> Array:
+    """Scalars as one vector, by stacks of stacks.
+
+    One long concatenation would take a kernel for each scalar, unless `tune_xla` makes the whole loop one kernel.
+    """
+    size = len(parts)
+    while len(parts) > _FUSED:
+        parts = parts + parts[-1:] * (-len(parts) % _FUSED)
+        parts = [jnp.stack(parts[start : start + _FUSED]) for start in range(0, len(parts), _FUSED)]
+    return jnp.stack(parts).ravel()[:size]
 
 
 def flatten(point: Tree) -> Array:
     """All the entries of a point, as one vector."""
     leaves = jax.tree.leaves(point)
-    library = np if all(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves) else jnp
-    return library.concatenate([library.ravel(leaf) for leaf in leaves])
+    if all(isinstance(leaf, np.ndarray | np.generic) for leaf in leaves):
+        return np.concatenate([np.ravel(leaf) for leaf in leaves])
+    pieces: list[Array] = []
+    for scalars, group in itertools.groupby(map(jnp.ravel, leaves), lambda leaf: leaf.size == 1):
+        run = list(group)
+        pieces += [_stack(run)] if scalars and not xla.options else run
+    return jnp.concatenate(pieces)
 
 
 def flatten_rows(points: Tree) -> np.ndarray:
