@@ -39,7 +39,7 @@ class _Globals(dict[str, Any]):
         return self.live[name]
 
 
-class _Module:
+class FrozenModule:
     """Likewise, the attributes of a user's module."""
 
     def __init__(self, live: Any) -> None:
@@ -84,7 +84,7 @@ class _Copier:
         kind = type(value)
         if isinstance(value, np.ndarray):
             return value if isinstance(value, np.memmap) else value.copy("K")
-        if isinstance(value, jax.Array | enum.Enum | types.ModuleType | _Module) or hasattr(kind, "__del__"):
+        if isinstance(value, jax.Array | enum.Enum | types.ModuleType | FrozenModule) or hasattr(kind, "__del__"):
             return value
         if kind in (tuple, set, frozenset):
             return kind(map(self, value))
@@ -152,9 +152,9 @@ class _Copier:
 
     def _named(self, value: Any, names: list[str]) -> Any:
         """Of a user's module, the attributes with these names; any other value whole."""
-        if not isinstance(value, types.ModuleType | _Module) or is_library(value.__name__):
+        if not isinstance(value, types.ModuleType | FrozenModule) or is_library(value.__name__):
             return self(value)
-        twin = self._copies.setdefault(-id(value), (value, _Module(value)))[1]
+        twin = self._copies.setdefault(-id(value), (value, FrozenModule(value)))[1]
         for name in vars(value).keys() & names:
             setattr(twin, name, self._named(vars(value)[name], [other for other in names if other != name]))
         return twin

@@ -1,24 +1,55 @@
 """Tell a library's code, which its name identifies, from code that the user edits."""
 
 import functools
+import hashlib
+import importlib.util
 import sys
 from pathlib import Path
 from typing import Any
 
 OUR_PACKAGES = ("nestedoco", "nestedoco_control", "nestedoco_cli")
+_STANDARD_LIBRARY = Path(functools.__file__).parent
+
+
+def _digest_of_our_source() -> str:
+    digest = hashlib.sha256()
+    for spec in filter(None, map(importlib.util.find_spec, OUR_PACKAGES)):
+        for folder in spec.submodule_search_locations or ():
+            for path in sorted(filter(Path.is_file, Path(folder).rglob("*.py"))):
+                digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+OUR_SOURCE = _digest_of_our_source()
+"""Tells apart the edits of a checkout, which share a version. It is read on import, as the code that runs is."""
 
 
 @functools.lru_cache(maxsize=4096)
-def _is_in_site(file: str) -> bool:
-    return not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
+def _is_installed(file: str) -> bool:
+    path = Path(file)
+    return path.is_relative_to(_STANDARD_LIBRARY) or not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+
+
+def _is_library_at(package: str, file: str) -> bool:
+    # A user's file may have a standard module's name, such as wave.py.
+    is_built_in = package in sys.stdlib_module_names and not file.endswith(".py")
+    return package in OUR_PACKAGES or is_built_in or (package != "__main__" and _is_installed(file))
 
 
 def is_library(module: str | None) -> bool:
     package = (module or "__main__").partition(".")[0]
-    if package in sys.stdlib_module_names or package in OUR_PACKAGES:
-        return True
     file = getattr(sys.modules.get(package), "__file__", None) or getattr(sys.modules.get(module or ""), "__file__", "")
-    return package != "__main__" and _is_in_site(file or "")
+    return _is_library_at(package, file or "")
+
+
+def is_own_import(module: str) -> bool:
+    """Whether importing this would give the user's code. It imports nothing."""
+    package = module.partition(".")[0]
+    if package in sys.modules:
+        return not is_library(module)
+    if (spec := importlib.util.find_spec(package)) is None:
+        return False
+    return not any(_is_library_at(package, place) for place in spec.submodule_search_locations or [spec.origin or ""])
 
 
 def library_name(value: Any) -> str | None:

@@ -17,6 +17,7 @@ import jax
 
 from nestedoco.numerics import xla
 from nestedoco.support.checks import InputError
+from nestedoco.support.libraries import OUR_SOURCE
 from nestedoco.sweeps.cells import Job, Outcome, compute, failure, versions
 from nestedoco.sweeps.grid import Case
 
@@ -33,16 +34,20 @@ class SchedulerLostError(Exception):
 
 @functools.lru_cache(maxsize=16)
 def _unpacked(packed: bytes) -> Any:
-    """Compiled programs are found by their functions' identity, so a worker keeps the copies that it has made."""
+    """A worker keeps the copies that it has made, so that their functions are traced only once."""
     with jax.enable_x64(True):
         return pickle.loads(packed)
 
 
+def _build() -> str:
+    return f"{versions()['nestedoco']} (source {OUR_SOURCE:.8})"
+
+
 def _work(
-    function: bytes, arguments: dict[str, bytes], batch: int | None, seeds: Sequence[int], version: str, tuned: bool
+    function: bytes, arguments: dict[str, bytes], batch: int | None, seeds: Sequence[int], build: str, tuned: bool
 ) -> list[Outcome]:
-    if version != versions()["nestedoco"]:
-        raise InputError(f"a worker has nestedoco {versions()['nestedoco']}, but the sweep needs {version}")
+    if build != _build():
+        raise InputError(f"a worker has nestedoco {_build()}, but the sweep needs {build}")
     if tuned and not xla.options:
         xla.tune_xla()
     values = {name: _unpacked(packed) for name, packed in arguments.items()}
@@ -136,7 +141,7 @@ def run_on_cluster(
         def submit(job: Job) -> Any:
             arguments = {name: pack(value) for name, value in job.case.arguments.items()}
             task = pack(job.case.function), arguments, job.case.batch, job.seeds
-            call = pickle.dumps(functools.partial(_work, *task, versions()["nestedoco"], bool(xla.options)))
+            call = pickle.dumps(functools.partial(_work, *task, _build(), bool(xla.options)))
             with warnings.catch_warnings():
                 # Scattered data, Dask's remedy, would be lost with its worker.
                 warnings.filterwarnings("ignore", "Sending large graph")

@@ -4,11 +4,13 @@ import collections
 import contextlib
 import hashlib
 import inspect
+import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from nestedoco.support.archive import FilePath
 from nestedoco.support.checks import InputError
+from nestedoco.support.libraries import OUR_SOURCE
 from nestedoco.support.progress import track
 from nestedoco.support.status import Status
 from nestedoco.sweeps.cells import Job, Outcome, versions
@@ -24,12 +26,13 @@ Cell = tuple[str, int]
 
 _STOPS = {"interrupted": "Interrupted", "disconnected": "The scheduler went away"}
 
+_log = logging.getLogger(__name__)
+
 
 def _key(case: Case, prints: Fingerprints) -> str:
     arguments = sorted((name, prints.of(value)) for name, value in case.arguments.items())
-    return hashlib.sha256(ascii((versions()["nestedoco"], prints.of(case.function), arguments)).encode()).hexdigest()[
-        :32
-    ]
+    parts = versions()["nestedoco"], OUR_SOURCE, prints.of(case.function), arguments
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()[:32]
 
 
 def _require_distinct(cases: Sequence[Case]) -> None:
@@ -101,6 +104,11 @@ def run_cases(
     reused, missing = sum(cell in found for cell in cells), sum(cell not in done for cell in cells)
     failed = sum(done[cell].error is not None for cell in cells if cell in done)
     computed = len(cells) - reused - missing - failed
+    if reused:
+        _log.warning(
+            f"{reused} of {len(cells)} cells were reused from {store}. A change in an installed package, an "
+            "environment variable or a file whose name is computed goes unseen: delete the cells to force a rerun"
+        )
     return Sweep(computed, reused, failed, missing, _status(rows, stop, shelf is not None), rows, index)
 
 
@@ -137,7 +145,8 @@ def sweep(
         grid: For each parameter a list of values, or a mapping from labels to values. A list of grids is their union.
         seeds: How many, counted from 0; or a list of them.
         store: A directory that gets each cell as it ends. A later call computes only the cells that are missing,
-            have failed, or whose code or values have changed. Changes in the file behind a `pathlib.Path` count.
+            have failed, or whose code, values or named files have changed. It logs a warning if it reuses any, since
+            some changes cannot be seen.
         scheduler: The address of a Dask scheduler. By default the cells run in this process.
         vectorised: Whether the function takes a list `seeds` instead, of up to 32, as for `run_seeds` or `jax.vmap`.
             It returns a list of results, or one result whose measures have a first axis for the seed.

@@ -74,10 +74,13 @@ def noise(seed, scale):
     return scale * np.random.default_rng(seed).normal(size=3)
 
 
-def stalling(seed, scale, marker=None):
-    """The first worker to reach seed 3 leaves its process id, and goes no further."""
-    if seed == 3 and marker and not os.path.exists(marker):
-        Path(marker).write_text(f"{os.getpid()}\n")
+def stalling(seed, scale, folder):
+    """The first worker to reach seed 3 leaves its process id, and goes no further.
+
+    The file's path is computed here, since a change in a file that a parameter names would outdate the cells.
+    """
+    if seed == 3 and not (marker := Path(folder, "stalled")).exists():
+        marker.write_text(f"{os.getpid()}\n")
         time.sleep(240)
     return noise(seed, scale)
 
@@ -133,7 +136,7 @@ def test_an_unreachable_scheduler_is_named(tmp_path, monkeypatch, listening):
 def test_a_killed_worker_loses_no_cell(cluster, tmp_path):
     marker = tmp_path / "stalled"
     with ThreadPoolExecutor() as pool:
-        grid = {"scale": 2, "marker": str(marker)}
+        grid = {"scale": 2, "folder": str(tmp_path)}
         sweep = pool.submit(no.sweep, stalling, grid, seeds=10, scheduler=cluster.address)
         wait_for(lambda: text_of(marker).endswith("\n"))
         cluster.workers[int(text_of(marker))].kill()
@@ -143,7 +146,7 @@ def test_a_killed_worker_loses_no_cell(cluster, tmp_path):
 
 def test_a_lost_scheduler_ends_the_sweep_with_its_finished_cells(cluster, tmp_path):
     marker, store = tmp_path / "stalled", tmp_path / "cells"
-    grid = {"scale": 2, "marker": str(marker)}
+    grid = {"scale": 2, "folder": str(tmp_path)}
     with ThreadPoolExecutor() as pool:
         sweep = pool.submit(no.sweep, stalling, grid, seeds=10, store=store, scheduler=cluster.address)
         wait_for(lambda: text_of(marker) and list(store.glob("*.npz")))
