@@ -51,6 +51,7 @@ nav:
   - Experiments: [rates.md, sweeps.md, paper.md, benchmarks.md]
   - Reference:
       - files.md
+      - snapshots.md
       - nestedoco: api/nestedoco.md
       - nestedoco_control: api/control.md
       - api/testing.md
