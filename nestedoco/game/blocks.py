@@ -11,7 +11,7 @@ import numpy as np
 
 from nestedoco.game import steps
 from nestedoco.game.games import Episode, Game
-from nestedoco.game.levels import Level
+from nestedoco.game.levels import Level, require_inside
 from nestedoco.game.results import FINISHED, Run, collect, diverged, stopped
 from nestedoco.game.steps import Round, Summary
 from nestedoco.learners.base import State
@@ -31,8 +31,10 @@ class Played(NamedTuple):
 
     def count_finite(self) -> int:
         """How many episodes came before the first that diverged."""
-        finite = np.isfinite(self.summary.loss) & np.isfinite(np.hstack(self.next_plays)).all(axis=1)
-        return int(np.cumprod(finite).sum())
+        # A projection can turn an undefined gradient into a finite play, so the gradients are checked too.
+        summary = self.summary
+        values = np.column_stack([summary.loss, summary.gradient, summary.inner.gradient, *self.next_plays])
+        return int(np.cumprod(np.isfinite(values).all(axis=1)).sum())
 
 
 def play_episodes(
@@ -76,7 +78,7 @@ def run_in_blocks(game: Game, outer: Level, inner: Level, data: Tree, keep: bool
     if outer.learner.uses_curvature or inner.learner.uses_curvature or 2 * entries > _ENTRIES:
         return None
     rows = split(episodes, _ENTRIES // entries)
-    states = steps.init(outer), steps.init(inner)
+    states = steps.first_states(outer, inner)
     blocks: list[Played] = []
 
     def so_far() -> Run:
@@ -102,6 +104,7 @@ def run_in_blocks(game: Game, outer: Level, inner: Level, data: Tree, keep: bool
 def run_of(game: Game, data: Tree, played: Played, starts: tuple[Array, Array]) -> Run:
     """The run of the episodes that were played, up to the first that diverged."""
     good, rounds = played.count_finite(), jax.tree.leaves(data)[0].shape[1]
+    require_inside(*take(played.summary.outside, slice(good + 1)))
     status = FINISHED if good == len(played.summary.loss) else diverged(good)
     next_plays = take(played.next_plays, good - 1) if good else starts
     episodes = partial(Episode, np.arange(good), take(data, slice(good)), np.full(good, rounds))

@@ -3,15 +3,20 @@
 from typing import Any
 
 import attrs
+import jax.numpy as jnp
+import numpy as np
 
 from nestedoco.game.games import Game, zero_curvature
 from nestedoco.learners.base import Learner, Setting
 from nestedoco.learners.gradient_descent import GradientDescent
+from nestedoco.numerics import linalg
 from nestedoco.numerics.points import as_point, flatten
 from nestedoco.numerics.tracing import Node
 from nestedoco.sets.base import ConvexSet
 from nestedoco.support.checks import InputError
-from nestedoco.support.types import Tree
+from nestedoco.support.types import Array, Tree
+
+_RELATIVE, _ABSOLUTE = 1e-6, 1e-9  # how far outside its set a play may be: a learner may project in float32
 
 
 @attrs.frozen(eq=False)
@@ -20,6 +25,20 @@ class Level(Node):
 
     learner: Learner
     setting: Setting
+
+    def is_outside(self, play: Array) -> Array:
+        """Whether a flat play is outside the set. This package's learners project, and are spared a second time."""
+        if type(self.learner).__module__.startswith("nestedoco."):
+            return jnp.array(False)
+        nearest = self.setting.project(play)
+        return linalg.norm(play - nearest) > _RELATIVE * linalg.norm(nearest) + _ABSOLUTE
+
+
+def require_inside(outer: Array, inner: Array) -> None:
+    """Refuse to go on if either learner is flagged as outside its set, where its regret would mean nothing."""
+    for name, flags in ("outer", outer), ("inner", inner):
+        if np.any(flags):
+            raise InputError(f"the {name} learner played outside its set: pass each new point through setting.project")
 
 
 def _level(name: str, learner: Any, domain: ConvexSet, start: Tree, rounds: int | None, zero: Any) -> Level:

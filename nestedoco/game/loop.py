@@ -10,7 +10,7 @@ from nestedoco.game import steps
 from nestedoco.game.blocks import run_in_blocks
 from nestedoco.game.episodes import BLOCK, as_data, check_run, pad, padded_size, together
 from nestedoco.game.games import Episode, Game
-from nestedoco.game.levels import levels
+from nestedoco.game.levels import levels, require_inside
 from nestedoco.game.results import FINISHED, Run, collect, diverged, stopped
 from nestedoco.game.steps import Position, Round, Summary
 from nestedoco.learners.base import Learner
@@ -23,7 +23,7 @@ from nestedoco.support.types import Tree
 
 
 class DivergedError(ArithmeticError):
-    """A loss or a play was not finite. The loop is left as it was before the call."""
+    """A loss, a gradient or a play was not finite. The loop is left as it was before the call."""
 
 
 class NestedLoop:
@@ -70,7 +70,7 @@ class NestedLoop:
         rounds = None if rounds is None else count(rounds, "rounds", most=MAX_NUMBERS)
         self._game, self._rounds, self._keep = game, rounds, keep_rounds
         self._outer, self._inner = levels(game, outer, inner, outer_start, inner_start, episodes, rounds)
-        self.outer_state, self.inner_state = steps.init(self._outer), steps.init(self._inner)
+        self.outer_state, self.inner_state = steps.first_states(self._outer, self._inner)
         self._position: Position | None = None
         self._open: list[tuple[Tree, Round]] = []
         self._finished: list[tuple[Episode, Summary, Round | None]] = []
@@ -102,7 +102,7 @@ class NestedLoop:
         padded_size(len(self._open) + 1, self._rounds)
         position = self._position or steps.begin_episode(self._game, x, self.inner_state, self._number)
         position, played = steps.play_round(self._game, self._inner, x, position, data)
-        self._require_finite(played.loss, position.inner.point)
+        self._check(position)
         self._position = position
         self._open.append((data, to_numpy(played)))
         return float(played.loss)
@@ -146,16 +146,21 @@ class NestedLoop:
         return self._end(position, played, episode)
 
     def _end(self, position: Position, played: Round | None, episode: Episode) -> float:
-        self._require_finite(position.loss, position.inner.point)
+        self._check(position)
         shown = episode if self._game.needs_data(self._outer.learner.uses_curvature) else episode._replace(data=None)
         outer, inner, summary = steps.end_episode(
             self._game, self._outer, self._inner, self.outer_state, position, shown
         )
-        self._require_finite(outer.point)
+        require_inside(*summary.outside)
+        self._require_finite(outer.point, summary.gradient)
         summary, played = to_numpy((summary, played))
         self.outer_state, self.inner_state = outer, inner
         self._finished.append((episode, summary, take(played, slice(episode.length))))
         return float(summary.loss)
+
+    def _check(self, position: Position) -> None:
+        require_inside(False, position.outside)
+        self._require_finite(position.loss, position.sums.gradient, position.inner.point)
 
     def _require_finite(self, *values: Any) -> None:
         if not all(np.isfinite(value).all() for value in values):

@@ -46,7 +46,7 @@ def _play_all(
     own = {place: np.stack(values) for place, values in by_place if any(value is not values[0] for value in values)}
     game = combine(arrays[0], skeletons[0])
     seeds, episodes = jax.tree.leaves(data)[0].shape[:2]
-    states, blocks = stack([to_numpy((steps.init(outer), steps.init(inner)))] * seeds), []
+    states, blocks = stack([to_numpy(steps.first_states(outer, inner))] * seeds), []
     for numbers in split(episodes, _BLOCK // sum(leaf[:, 0].size for leaf in jax.tree.leaves(data))):
         block = take(data, (slice(None), index_of(numbers)))
         states, played = to_numpy(_play_block(game, own, outer, inner, states, numbers, block, keep))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from nestedoco.game.best_response import outer_quadratic
 from nestedoco.game.games import Episode, Game, Linearisation
-from nestedoco.game.levels import Level
+from nestedoco.game.levels import Level, require_inside
 from nestedoco.learners.base import Feedback, State
 from nestedoco.numerics.points import unflatten
 from nestedoco.numerics.tracing import compiled, cond, scan
@@ -22,6 +22,7 @@ class Position(NamedTuple):
     inner: State
     sums: Linearisation
     loss: Array
+    outside: Array  # whether the inner learner has left its set
 
 
 class Round(NamedTuple):
@@ -37,11 +38,24 @@ class Summary(NamedTuple):
     inner: Linearisation
     exact: Linearisation
     record: Tree
+    outside: tuple[Array, ...] = ()  # whether the outer and the inner learner left their sets, next plays included
 
 
 @compiled
 def init(level: Level) -> State:
     return level.learner.init(level.setting)
+
+
+@compiled
+def _is_outside(level: Level, state: State) -> Array:
+    return level.is_outside(state.point)
+
+
+def first_states(outer: Level, inner: Level) -> tuple[State, State]:
+    """Both learners' first states, whose plays must be in their sets."""
+    states = init(outer), init(inner)
+    require_inside(*map(_is_outside, (outer, inner), states))
+    return states
 
 
 @compiled
@@ -57,23 +71,25 @@ def update(level: Level, state: State, feedback: Feedback) -> State:
 @compiled
 def begin_episode(game: Game, x: Array, inner: State, number: Array) -> Position:
     world = game.begin(unflatten(x, game.outer_set.center), number)
-    return Position(world, inner, Linearisation(jnp.zeros(()), jnp.zeros_like(inner.point)), jnp.zeros(()))
+    sums = Linearisation(jnp.zeros(()), jnp.zeros_like(inner.point))
+    return Position(world, inner, sums, jnp.zeros(()), jnp.array(False))
 
 
 @compiled
 def _suffer(game: Game, x: Array, position: Position, data: Tree, curved: bool) -> tuple[Position, Array, Feedback]:
-    world, inner, sums, total = position
+    world, inner, sums, total, outside = position
     plays = unflatten(x, game.outer_set.center), unflatten(inner.point, game.inner_set.center)
     world, loss, feedback = game.round(world, *plays, data, curved)
     sums = Linearisation(sums.product + jnp.sum(feedback.gradient * inner.point), sums.gradient + feedback.gradient)
-    return Position(world, inner, sums, total + loss), loss, feedback
+    return Position(world, inner, sums, total + loss, outside), loss, feedback
 
 
 @compiled
 def play_round(game: Game, inner: Level, x: Array, position: Position, data: Tree) -> tuple[Position, Round]:
     position, loss, feedback = _suffer(game, x, position, data, inner.learner.uses_curvature)
     played = Round(loss, position.inner.point, feedback.gradient)
-    return position._replace(inner=update(inner, position.inner, feedback)), played
+    state = update(inner, position.inner, feedback)
+    return position._replace(inner=state, outside=position.outside | _is_outside(inner, state)), played
 
 
 @compiled
@@ -125,4 +141,6 @@ def end_episode(
     feedback, summary = _close(game, state.point, position, episode)
     if outer.learner.uses_curvature and feedback.quadratic is None:
         feedback = attrs.evolve(feedback, quadratic=_quadratic(game, state.point, position.inner.point, episode))
-    return update(outer, state, feedback), restart(inner, position.inner), summary
+    after, fresh = update(outer, state, feedback), restart(inner, position.inner)
+    outside = _is_outside(outer, after), position.outside | _is_outside(inner, fresh)
+    return after, fresh, summary._replace(outside=outside)
