@@ -2,6 +2,7 @@
 
 import enum
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import attrs
@@ -58,6 +59,15 @@ class Cone:
         for rows, i, j in self._triangles:
             order[rows] = rows.start + np.lexsort((i, j))
         return order
+
+    def self_dual_blocks(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The rows of the inequalities and of each second-order or semidefinite factor, with e such that ‖s‖ ≤ e·s."""
+        if self.nonneg:
+            yield slice(self.zero, self.linear), np.ones(self.nonneg)
+        for start, size in zip(self.starts[self.linear :], self.soc, strict=False):
+            yield slice(start, start + size), np.sqrt(2) * np.eye(1, size)[0]
+        for rows, i, j in self._triangles:
+            yield rows, (i == j).astype(float)
 
     def largest(self, rows: np.ndarray) -> np.ndarray:
         """For each row, the largest magnitude in its factor."""

@@ -4,6 +4,7 @@ Solvers are reliable only on numbers near 1. Cones are invariant under scaling, 
 around a known point and in a unit of length that suits it, and every answer is checked against the set.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import attrs
 import numpy as np
 from scipy import sparse
 
+from nestedoco.numerics.curvature import DENSE_LIMIT
 from nestedoco.sets.cvx.cones import Cone, Outcome, Solution, solve
 from nestedoco.support.checks import InputError
 
@@ -44,10 +46,12 @@ def _close_in(
 ) -> tuple[np.ndarray, float]:
     """Solve again around x in ever finer units, since details blur in a long or unbounded set."""
     while unit > _RANGE * detail > 0:
-        finer = max(unit / _RANGE**2, detail)
-        if (closer := refine(x, finer)) is None:
+        for finer in max(unit / _RANGE**2, detail) * np.array(_RETRIES[:-1]):  # the last would be no finer
+            if (closer := refine(x, finer)) is not None:
+                x, unit = closer, finer
+                break
+        else:
             break
-        x, unit = closer, finer
     return x, unit
 
 
@@ -81,11 +85,13 @@ class ConicSet:
         if not self.extent:
             return self.anchor[self.columns]
         unit = self.extent if self.extent < math.inf else _length(point - self.anchor[self.columns]) or 1.0
-        attempts = (self._nearest(point, self.anchor, unit * factor) for factor in _RETRIES)
+        # A point may be so near the anchor that only the constraints' own length suits the solvers.
+        attempts = (self._nearest(point, self.anchor, u) for u in (*np.multiply(unit, _RETRIES), self._coarsest()))
         if (x := next((x for x in attempts if x is not None), None)) is None:
             raise _failure("project the point")
-        # A cone has no lengths of its own, so the one that matters is how far outside the point is.
-        detail = self.detail if self.detail < math.inf else self._violation(self._lift(point, self.anchor))
+        detail = self.detail
+        if detail == math.inf:  # a cone has no lengths of its own, but a far point must still land on its faces
+            detail = min(self._violation(self._lift(point, self.anchor)), self._coarsest())
         x, unit = _close_in(functools.partial(self._nearest, point), x, unit, detail)
         nearest = x[self.columns]
         same = np.abs(nearest - point) <= _ACCURACY * unit + _ROUNDING * np.abs(point)
@@ -96,7 +102,7 @@ class ConicSet:
         if not (direction.any() and self.extent):
             return float(direction @ self.anchor[self.columns])
         unit = self.extent if self.extent < math.inf else self._coarsest()
-        if (x := self._farthest(direction, unit)) is None:
+        if (x := self._farthest(self._lift(direction), unit)) is None:
             return math.inf
         cost = self._lift(-direction / _length(direction))
 
@@ -105,6 +111,22 @@ class ConicSet:
             return result.x if result.found else None
 
         return float(direction @ _close_in(refine, x, unit, self.detail)[0][self.columns])
+
+    def diameter_bound(self) -> float:
+        """The least bound on the diameter of a bounded set that one block of its constraints gives, or infinity.
+
+        Two slacks s = b - A x in a self-dual cone have s·s' ≥ 0, so ‖A (x - x')‖ ≤ √2 max ‖s‖. That is exact for
+        ellipsoids, simplices, l1 balls and density matrices.
+        """
+        bounds, A = [math.inf], sparse.csr_array(self.A)
+        for rows, trace in self.cone.self_dual_blocks():
+            stretch = _least_stretch(sparse.vstack([A[rows], _RANGE * A[: self.cone.zero]]), self.columns)
+            direction = -trace @ A[rows]
+            with contextlib.suppress(RuntimeError):  # if the solvers fail, the other bounds stand
+                if stretch > 0 and (x := self._farthest(direction, self.extent)) is not None:
+                    largest = trace @ self.b[rows] + direction @ x + _ACCURACY * self.extent
+                    bounds.append(math.sqrt(2) * largest / stretch)
+        return float(min(bounds))
 
     def _lift(self, point: Any, rest: np.ndarray | None = None) -> np.ndarray:
         x = np.zeros(self.A.shape[1]) if rest is None else rest.copy()
@@ -161,8 +183,8 @@ class ConicSet:
             pressed |= pressing
 
     def _farthest(self, direction: np.ndarray, unit: float) -> np.ndarray | None:
-        """The x that goes farthest in `direction`, or None if there is no end."""
-        cost = self._lift(-direction / _length(direction))
+        """The x that goes farthest in a `direction` of all its entries, or None if there is no end."""
+        cost = -direction / (_length(direction) or 1.0)
         gains = []
         for factor in _RETRIES:
             result = self._solve(np.zeros_like(cost), cost, self.anchor, unit * factor)
@@ -200,7 +222,7 @@ class ConicSet:
     def _survey(self) -> tuple[np.ndarray, float]:
         """A central anchor and the extent, from the set's two ends along one line."""
         # Any ray in the set leads one way or the other along a direction in general position.
-        direction = np.random.default_rng(0).standard_normal(len(self.columns))
+        direction = self._lift(np.random.default_rng(0).standard_normal(len(self.columns)))
         unit, finest = self._coarsest(), self._features().min(initial=math.inf)
         while True:
             low, high = self._farthest(-direction, unit), self._farthest(direction, unit)
@@ -212,6 +234,16 @@ class ConicSet:
             if unit < max(finest, _RANGE * _ROUNDING * _length(self.anchor)):
                 return self.anchor, 0.0
             unit /= _RANGE
+
+
+def _least_stretch(A: Any, columns: np.ndarray) -> float:
+    """The least ‖A x‖ for which ‖x[columns]‖ = 1. Zero, a safe answer, if A is too large to factorise."""
+    auxiliary = np.setdiff1d(A.indices, columns)
+    if A.shape[0] < len(columns) or A.shape[0] * (len(columns) + len(auxiliary)) > DENSE_LIMIT**2:
+        return 0.0
+    own, others = A[:, columns].toarray(), A[:, auxiliary].toarray()
+    stretches = np.linalg.svdvals(own - others @ np.linalg.lstsq(others, own)[0])
+    return float(stretches[-1] - _ACCURACY * np.linalg.norm(own))
 
 
 def _drop_idle_rows(A: Any, b: np.ndarray, cone: Cone) -> tuple[Any, np.ndarray, Cone]:

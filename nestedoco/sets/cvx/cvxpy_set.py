@@ -25,9 +25,10 @@ class CvxpySet(ConvexSet):
     """Any convex set that cvxpy constraints can state.
 
     A point of the set comes back unchanged. Other projections are accurate to 1e-8 of the set's size or
-    better; at worst 1e-6, right beside the boundary of an exponential cone. They run on the host, so a loop
-    that uses this set is not compiled: prefer a built-in set where one fits. The center is the point nearest
-    to the origin, and the diameter is that of the bounding box.
+    better; at worst 1e-6, right beside the boundary of an exponential cone. Far out on a curved, unbounded set, the
+    point's distance takes the place of that size. They run on the host, so a loop that uses this set is not
+    compiled: prefer a built-in set where one fits. The center is the point nearest to the origin. The diameter is
+    an upper bound, exact for boxes, simplices, l1 balls, and ellipsoids stated by one norm or quadratic form.
 
     Args:
         shape: The shape of a point: a whole number or a tuple, which may be ().
@@ -82,6 +83,14 @@ class CvxpySet(ConvexSet):
 
     def widths_flat(self) -> Array:
         return self._widths.copy()
+
+    def diameter_flat(self) -> Array:
+        return np.float64(self._diameter)
+
+    @functools.cached_property
+    def _diameter(self) -> float:
+        diagonal = math.hypot(*self._widths)
+        return min(diagonal, self._conic.diameter_bound()) if 0 < diagonal < math.inf else diagonal
 
     @functools.cached_property
     def _widths(self) -> np.ndarray:

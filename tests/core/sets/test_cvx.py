@@ -93,6 +93,35 @@ def test_far_point_keeps_its_place_along_a_face():
     assert_allclose(CvxpySet(2, lambda v: cp.abs(v) <= 1).project([1e20, 0.3]), [1, 0.3], atol=1e-9)
 
 
+@pytest.mark.parametrize("distance", [1e10, 1e20, 1e50])
+def test_far_point_lands_on_an_unbounded_set(distance):
+    orthant, cylinder = CvxpySet(2, lambda v: v >= 1), CvxpySet(5, lambda v: cp.norm(v[1:]) <= 1)
+    for point in distance * np.random.default_rng(0).normal(size=(4, 5)):
+        assert_allclose(orthant.project(point[:2]), np.maximum(point[:2], 1), rtol=1e-8)
+        assert_allclose(cylinder.project(point), [point[0], *onto_ball(point[1:])], rtol=1e-8, atol=1e-8)
+
+
+def test_point_beside_the_tip_of_a_parabola():
+    assert_allclose(CvxpySet(2, lambda v: cp.square(v[1]) <= v[0]).project([-6e-15, 0]), 0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("shape", "constraints", "diameter"),
+    [
+        (25, lambda v: cp.norm(v) <= 1, 2),
+        (25, lambda v: cp.sum_squares(v - 3) <= 9, 6),
+        (9, lambda v: cp.quad_form(v, np.eye(9) + 1) <= 1, 2),
+        (9, lambda v: cp.norm1(v) <= 1, 2),
+        (9, simplex, np.sqrt(2)),
+        (9, lambda v: cp.abs(v) <= 1, 6),
+        ((3, 3), lambda v: [v >> 0, v == v.T, cp.trace(v) == 1], np.sqrt(2)),
+        (3, lambda v: [cp.norm(v[1:]) <= 1e-4, cp.abs(v[0]) <= 1e4], 2e4),
+    ],
+)
+def test_diameter_is_tight_and_never_too_small(shape, constraints, diameter):
+    assert 1 - 1e-12 <= CvxpySet(shape, constraints).diameter / diameter <= 1 + 1e-5
+
+
 def test_short_sides_of_long_sets_hold():
     long = CvxpySet(2, lambda v: [v >= 0, v <= np.array([1e9, 1])])
     assert_allclose(long.project([5e8, 1.0001]), [5e8, 1], rtol=1e-9)
@@ -134,7 +163,7 @@ def test_matrices_flatten_in_c_order():
 def test_support_diameter_center_and_contains():
     assert SIMPLEX.support([1e-30, 3e-30, -1e-30]) == pytest.approx(3e-30, rel=1e-9, abs=0)
     assert SIMPLEX.support([0, 0, 0]) == 0
-    assert SIMPLEX.diameter == pytest.approx(np.sqrt(3))
+    assert SIMPLEX.diameter == pytest.approx(np.sqrt(2))
     assert_allclose(SIMPLEX.center, 1 / 3)
     assert SIMPLEX.contains(SIMPLEX.center)
     assert not SIMPLEX.contains([0.5, 0.5, 1e-6])
@@ -212,7 +241,7 @@ def test_inside_power_and_product():
     points = np.random.default_rng(0).normal(size=(200, 3))
     power = Power(SIMPLEX, 200)
     assert_allclose(power.project(points), [onto_simplex(point) for point in points], atol=1e-9)
-    assert power.diameter == pytest.approx(np.sqrt(600))
+    assert power.diameter == pytest.approx(np.sqrt(400))
     product = Product((SIMPLEX, Box(0, 1)))
     assert_allclose(product.project(([2, 0, 0], 3))[0], [1, 0, 0], atol=1e-9)
     assert product.support(([2, 0, 0], 3)) == pytest.approx(5)
