@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from nestedoco.learners.base import Feedback
 from nestedoco.numerics.curvature import DENSE_LIMIT, Curvature, Dense, Diagonal, Quadratic
 from nestedoco.numerics.points import flatten, unflatten
+from nestedoco.numerics.subgradients import subdifferentiable
 from nestedoco.numerics.tracing import NEEDS_CONCRETE_VALUES, Node, snapshot
 from nestedoco.sets.base import ConvexSet
 from nestedoco.sets.product import require_set
@@ -149,6 +150,9 @@ class LossGame(Game):
         require_set(self.inner_set, "inner_set")
 
     def _loss(self, x: Tree, y: Tree, data: Tree) -> Array:
+        return subdifferentiable(lambda x, y: self._scalar_loss(x, y, data))(x, y)
+
+    def _scalar_loss(self, x: Tree, y: Tree, data: Tree) -> Array:
         try:
             value = self.loss(x, y, data)
         except NEEDS_CONCRETE_VALUES as error:

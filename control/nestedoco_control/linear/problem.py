@@ -1,7 +1,6 @@
 """Linear control problems."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import attrs
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.numerics.linalg import matmul, matvec
+from nestedoco.numerics.subgradients import subdifferentiable
 from nestedoco.numerics.tracing import Node, compiled, snapshot, to_numpy
 from nestedoco.support.checks import InputError, real_array, vector_of
 from nestedoco.support.types import Array
@@ -21,13 +21,16 @@ from nestedoco_control.modelling.schedules import as_schedule, at, check_extent
 from nestedoco_control.modelling.sizes import as_horizon, check_trial
 
 
+def _cost_at(cost: Callable[..., Array], t: Array, trial: Array = 0) -> Callable[[Array, Array], Array]:
+    """One step's cost, as a function of the state and the action that has subgradients at its kinks."""
+    return subdifferentiable(lambda x, u: stage_cost(cost, x, u, t, trial))
+
+
 @compiled
 def _first_expansion(cost: Callable[..., Array], x: Array, u: Array, horizon: int) -> Expansion:
     """The cost's expansion at a fixed point, averaged over the first trial's steps."""
     cautious = not isinstance(cost, QuadraticCost)
-    by_step = jax.vmap(lambda t: expand(lambda x, u: stage_cost(cost, x, u, t), x, u, cautious=cautious))(
-        jnp.arange(horizon)
-    )
+    by_step = jax.vmap(lambda t: expand(_cost_at(cost, t), x, u, cautious=cautious))(jnp.arange(horizon))
     return Expansion(*(terms.mean(axis=0) for terms in by_step))
 
 
@@ -142,11 +145,11 @@ class LinearProblem(Node):
 
     def stage_cost(self, x: Array, v: Array, t: Array, trial: Array) -> Array:
         """The cost of a step in which the learners choose v."""
-        return stage_cost(self.cost, x, self.action(x, v, t, trial), t, trial)
+        return _cost_at(self.cost, t, trial)(x, self.action(x, v, t, trial))
 
     def expansion(self, x: Array, v: Array, t: Array, trial: Array) -> Expansion:
         """`stage_cost` to second order in x and v, with a curvature under which Newton steps do not overshoot."""
-        cost, K = partial(stage_cost, self.cost, t=t, trial=trial), at(self.gain, t, trial)
+        cost, K = _cost_at(self.cost, t, trial), at(self.gain, t, trial)
         c = expand(cost, x, self.action(x, v, t, trial), cautious=not isinstance(self.cost, QuadraticCost))
         ux = c.ux - matmul(c.uu, K)
         return Expansion(c.x - matvec(K.T, c.u), c.u, c.xx - matmul(K.T, ux) - matmul(c.ux.T, K), ux, c.uu)
