@@ -21,7 +21,7 @@ class Hindsight:
     Attributes:
         loss: Their mean loss. The true minimum lies between `loss - gap` and `loss`.
         gap: Certified by convexity. Where a set is unbounded, it covers the points whose distance from these
-            plays is within ten times their norm.
+            plays is within ten times their norm, and is infinite unless the search converged.
         losses: Each episode's mean loss, (N,).
         outer_play: The best x.
         inner_plays: Each episode's best y, (N, ...).
@@ -60,8 +60,10 @@ def solve(
     elif search.converged:
         status = Status(True, "converged", "The optimum in hindsight is certified to within its gap.")
     else:
+        known = "known only to" if search.bounded else "not certified, and may not exist. Nearby plays gain at most"
         remedy = "Smooth any kinks in the loss, bound the sets, or accept a larger tolerance."
-        status = Status(False, "inaccurate", f"The optimum in hindsight is known only to {gap:.2g}. {remedy}")
+        status = Status(False, "inaccurate", f"The optimum in hindsight is {known} {gap:.2g}. {remedy}")
+        gap = gap if search.bounded else np.inf
     return Hindsight(
         loss=float(best.losses.mean()),
         gap=max(gap, 0.0),

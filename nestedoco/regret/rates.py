@@ -51,8 +51,10 @@ class Rate:
 
     @property
     def slope(self) -> float | None:
-        """The least-squares slope of log mean regret on log size. None if a mean is not above zero."""
-        return float(np.polyfit(np.log(self.sizes), np.log(self.mean), 1)[0]) if self.mean.min() > 0 else None
+        """The least-squares slope of log mean regret on log size. None unless all means are positive and finite."""
+        if not (self.mean.min() > 0 and np.isfinite(self.mean).all()):
+            return None
+        return float(np.polyfit(np.log(self.sizes), np.log(self.mean), 1)[0])
 
 
 def tuned(learner: Tuned, plays: int) -> Learner | None:

@@ -17,7 +17,8 @@ class Certificate:
     """An upper bound on the average planning regret, from the gradients of the run itself.
 
     It holds for any learner, a broken one too, provided that the loss is jointly convex, and it is exact for
-    linear losses. Where a set is unbounded, it is taken against the plays that are best in hindsight.
+    linear losses. Where a set is unbounded, it is taken against the plays that are best in hindsight, and
+    includes their gap.
 
     Attributes:
         outer: The outer learner's linearised regret, per episode.
@@ -77,22 +78,25 @@ class Regret:
 
 
 def _linearised(domain: ConvexSet, products: np.ndarray, gradients: np.ndarray, best: np.ndarray) -> float:
-    """The mean over rows of ⟨gradient, play⟩, less its least value over the set."""
+    """The mean over rows of ⟨gradient, play⟩, less its least value over the set; if it is unbounded, at `best`."""
     against_best = products - np.sum(gradients * best, axis=1)
     if np.isinf(domain.diameter):
         return float(against_best.mean())
-    return float((against_best + np.asarray(hindsight_kernels.gaps(domain, best, gradients))).mean())
+    return float((against_best + np.asarray(hindsight_kernels.gaps(domain, best, gradients, np.inf))).mean())
 
 
 @float64
-def certify(run: Run, best_x: np.ndarray | None = None, best_ys: np.ndarray | None = None) -> Certificate:
-    """The run's certificate. The best plays, as flat rows, matter only where a set is unbounded."""
+def certify(run: Run, best: Hindsight | None = None) -> Certificate:
+    """The run's certificate. Without the optimum in hindsight, it is infinite where a set is unbounded."""
     game, xs, gradients = run.game, flatten_rows(run.outer_plays), flatten_rows(run.outer_gradients)
-    best_x = xs[:1] if best_x is None else best_x
-    best_ys = np.zeros_like(run._inner.gradient) if best_ys is None else best_ys
-    outer = _linearised(game.outer_set, np.sum(gradients * xs, axis=1).mean(), gradients.mean(axis=0)[None], best_x)
-    inner, exact = (_linearised(game.inner_set, *sums, best_ys) for sums in (run._inner, run._exact))
-    return Certificate(outer, inner, exact - inner)
+    if best is None:
+        x, ys, gap = xs[:1], np.zeros_like(run._inner.gradient), np.inf
+    else:
+        x, ys, gap = flatten(best.outer_play)[None], flatten_rows(best.inner_plays), best.gap
+    outer = _linearised(game.outer_set, np.sum(gradients * xs, axis=1).mean(), gradients.mean(axis=0)[None], x)
+    inner, exact = (_linearised(game.inner_set, *sums, ys) for sums in (run._inner, run._exact))
+    outer_gap, inner_gap = (gap if np.isinf(domain.diameter) else 0.0 for domain in (game.outer_set, game.inner_set))
+    return Certificate(outer + outer_gap, inner + inner_gap, exact - inner)
 
 
 @float64
@@ -107,12 +111,13 @@ def planning_regret(run: Run, *, tolerance: float = 1e-7, progress: bool | None 
     game, episodes = run.game, run._episodes()
     xs = flatten_rows(run.outer_plays)
     best = solve(game, episodes, x=xs[np.argmin(run.losses)], tolerance=tolerance, progress=progress)
-    best_x, best_ys = flatten(best.outer_play)[None], flatten_rows(best.inner_plays)
-    responses = solve(game, episodes, ys=best_ys, fixed=xs, tolerance=tolerance, progress=progress)
+    responses = solve(
+        game, episodes, ys=flatten_rows(best.inner_plays), fixed=xs, tolerance=tolerance, progress=progress
+    )
     return Regret(
         by_episode=run.losses - best.losses,
         inner_by_episode=run.losses - responses.losses,
         hindsight=best,
-        certificate=certify(run, best_x, best_ys),
+        certificate=certify(run, best),
         status=responses.status if best.status.ok else best.status,
     )

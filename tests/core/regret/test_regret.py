@@ -45,11 +45,9 @@ def test_regret_and_its_parts_agree_with_cvxpy(name):
         assert regret.upper <= regret.certificate.total
 
 
-def test_a_loss_with_kinks_gets_an_honest_interval():
+def test_a_loss_with_kinks_is_certified_on_a_ball():
     best = no.hindsight(GAMES["absolute"], DATA)
-    assert best.loss - best.gap - 1e-7 <= reference("absolute") <= best.loss + 1e-7
-    assert best.gap < 0.05 * best.loss
-    assert best.status.ok == (best.gap <= 1e-7 * best.loss)
+    assert best.status.ok and best.loss - best.gap - 1e-7 <= reference("absolute") <= best.loss + 1e-7
 
 
 def test_an_unbounded_set_gives_the_least_squares_fit():
