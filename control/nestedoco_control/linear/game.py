@@ -9,16 +9,17 @@ import jax.numpy as jnp
 
 from nestedoco.game.games import Ending, Episode, Game, Linearisation
 from nestedoco.learners.base import Feedback
-from nestedoco.numerics.curvature import Curvature, Dense, Quadratic
+from nestedoco.numerics.curvature import DENSE_LIMIT, Curvature, Dense, Quadratic
 from nestedoco.numerics.linalg import matmul, matvec
 from nestedoco.sets.base import ConvexSet
 from nestedoco.support.types import Array
+from nestedoco_control.linear.alignment import reverses
 from nestedoco_control.linear.problem import LinearProblem
 from nestedoco_control.linear.riccati import PlanCurvature
 from nestedoco_control.modelling import dac
 from nestedoco_control.modelling.schedules import at
 
-_DENSE_PLAN = 400  # the most entries of a plan whose Hessian may be formed
+_DENSE_PLAN = 400  # the most entries of a plan whose Hessian is formed where the mean system's would serve
 
 
 class _Counterfactual(NamedTuple):
@@ -58,15 +59,17 @@ class LinearGame(Game):
     outer_set: ConvexSet
     inner_set: ConvexSet
     lookback: int | None
+    _dense: bool = attrs.field(init=False, repr=False)
+
+    @_dense.default
+    def _needs_dense(self) -> bool:
+        """Structured curvatures average to the mean system's, in which opposite actuators cancel. Dense ones do not."""
+        limit = DENSE_LIMIT if self.problem.du > 1 and reverses(self.problem.B) else _DENSE_PLAN
+        return self.problem.changes_by_trial and self.outer_set.size <= limit
 
     @property
     def _memory(self) -> int:
         return len(self.inner_set.center)
-
-    @property
-    def _dense(self) -> bool:
-        """Structured curvatures average exactly only if the system is the same in each trial. Dense ones always do."""
-        return self.problem.changes_by_trial and self.outer_set.size <= _DENSE_PLAN
 
     def _at_rest(self, x: Array) -> _Counterfactual:
         return _Counterfactual(x, jnp.zeros((self.problem.dx, self.inner_set.size)))
@@ -181,7 +184,9 @@ class LinearGame(Game):
     def outer_curvature(self, x: Array, y: Array, episode: Episode) -> Curvature:
         curvature = self._plan_curvature(x, y, episode)
         if not self._dense:
-            return curvature
+            # The Hessian is the same for −B, so the sign is chosen in which the trials do not cancel.
+            sign = jnp.where(jnp.sum(curvature.B * self.problem.B[0]) < 0, -1, 1)
+            return attrs.evolve(curvature, B=sign * curvature.B, ux=sign * curvature.ux)
         return Dense(curvature.times_columns(jnp.eye(x.size).reshape(*x.shape, -1)).reshape(x.size, -1))
 
     def inner_curvature(self, x: Array, y: Array, episode: Episode) -> Dense:

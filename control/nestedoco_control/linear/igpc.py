@@ -9,6 +9,7 @@ import numpy as np
 import nestedoco as no
 from nestedoco.sets.product import require_set
 from nestedoco.support.checks import InputError, count, number, real_array, require_room
+from nestedoco_control.linear.alignment import AlignedLeader, alignments
 from nestedoco_control.linear.game import LinearGame
 from nestedoco_control.linear.problem import LinearProblem
 from nestedoco_control.linear.stability import disturbance_gain
@@ -135,9 +136,11 @@ def learners_for(
     """The outer and the inner learner, with the defaults filled in."""
     if outer is None:
         outer = no.GradientDescent() if plain else no.FollowTheLeader(recency=1)
-    if inner is None:
-        carry_over = _CARRY_OVER_CHANGING if problem.changes_by_trial else 1
-        inner = no.GradientDescent() if plain else no.FollowTheLeader(recency=3, carry_over=carry_over)
+    if inner is None and plain:
+        inner = no.GradientDescent()
+    elif inner is None:
+        leader = no.FollowTheLeader(recency=3, carry_over=_CARRY_OVER_CHANGING if problem.changes_by_trial else 1)
+        inner = AlignedLeader(leader, alignments(problem.B)) if len(problem.B) > 1 else leader
     return outer, inner
 
 
@@ -172,7 +175,7 @@ def igpc(
         dac_set: Any set of (L, du, dx) arrays, in place of `memory` and `bound`.
         outer: The plan's learner. By default `FollowTheLeader(recency=1)`.
         inner: The learner of M. By default `FollowTheLeader(recency=3, carry_over=1)`; the share carried over is
-            0.3 if the system changes from trial to trial.
+            0.3 if the system changes from trial to trial, and M then follows any actuator that is reversed or turned.
         plain: Default to the paper's algorithm instead: self-tuning gradient descent at both levels, with the
             lookback ⌈ln T / (2δ)⌉, where 1 − δ is the problem's decay rate. It needs a bounded `plan_set`.
         lookback: S, the number of steps that the inner loss replays. By default, the whole trial so far.
