@@ -12,7 +12,19 @@ from benchmarks.contest import DisagreementError
 from benchmarks.report import Row, print_tables
 from benchmarks.workers import CLOCKS
 
-MODULES = ("ilqr", "gpc", "nested", "pytrees", "comparator", "projection", "seeds", "latency", "growth", "large")
+MODULES = (
+    "ilqr",
+    "gpc",
+    "nested",
+    "pytrees",
+    "comparator",
+    "kinks",
+    "projection",
+    "seeds",
+    "latency",
+    "growth",
+    "large",
+)
 _PACKAGES = ("jax", "numpy", "cvxpy", "clarabel", "crocoddyl")
 
 
