@@ -10,10 +10,11 @@ from nestedoco.numerics.tracing import to_numpy
 from nestedoco.support.checks import InputError
 from nestedoco_control.experiments.systems.catalogue import System
 from nestedoco_control.methods.ilc import ILC
-from nestedoco_control.methods.norm_optimal import Disturbed, NormOptimalILC
+from nestedoco_control.methods.norm_optimal import NormOptimalILC
 from nestedoco_control.modelling.outputs import hidden_size
 from nestedoco_control.modelling.problem import Dynamics
 from nestedoco_control.planning.ilqr import Plan, ilqr
+from nestedoco_control.planning.trajectory import Disturbed
 from nestedoco_control.running.learning import Result, learn
 from nestedoco_control.trials.method import Method, plan_on
 

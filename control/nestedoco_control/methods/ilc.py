@@ -5,10 +5,14 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
+from nestedoco.numerics.tracing import to_numpy
 from nestedoco.support.checks import InputError, number
 from nestedoco.support.types import Array
 from nestedoco_control.modelling.problem import Problem
-from nestedoco_control.planning.trajectory import Policy
+from nestedoco_control.planning.backward_pass import Improvement, LQProblem, backward_pass
+from nestedoco_control.planning.ilqr import ilqr
+from nestedoco_control.planning.second_order import is_minimum
+from nestedoco_control.planning.trajectory import Disturbed, Policy
 from nestedoco_control.trials import gpc
 from nestedoco_control.trials.game import NominalPlan, Trial
 from nestedoco_control.trials.method import (
@@ -86,9 +90,24 @@ class _LineSearch(Planner):
         if np.isinf(best.cost):  # there is no whole trial to step from
             return nominal, memory
         local, better = lq_step(self.problem, best.states, best.actions)
-        policy = Policy(best.states[:-1], best.actions + self._share(memory) * better.steps, better.gains)
+        policy = _step(self.problem, best, local, better, self._share(memory))
         tables = gpc.tables(local, better, best.cost, self.with_gpc)
         return plain_nominal(self.problem, policy, np.nan_to_num(-local.defects), tables), memory
+
+
+def _step(problem: Problem, best: Trial, local: LQProblem, better: Improvement, share: float) -> Policy:
+    """A share of the LQ step. At a saddle or under a concave cost that is no guide, and iLQR's plan takes its place."""
+    states, actions = best.states[:-1], best.actions
+    errors = np.nan_to_num(-local.defects)
+    convex = np.isfinite(backward_pass(local._replace(defects=0 * errors), np.float64(0)).linear_term)
+    stationary = -better.linear_term <= _SAME * abs(best.cost)
+    if not convex or (stationary and not is_minimum(problem, best.states, actions, local, better)):
+        repeated = problem.replace(model=Disturbed(problem.model, errors), x0=best.states[0])
+        plan = to_numpy(ilqr(repeated, start=Policy(states, actions, better.gains)))
+        if plan.cost < best.cost:
+            states, actions = states + share * (plan.states[:-1] - states), actions + share * (plan.actions - actions)
+            return Policy(states, actions, plan.gains)
+    return Policy(states, actions + share * better.steps, better.gains)
 
 
 def _erratic(best: Trial, one: Trial, other: Trial) -> bool:

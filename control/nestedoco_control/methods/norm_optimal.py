@@ -11,22 +11,11 @@ from nestedoco.numerics.tracing import Node, to_numpy
 from nestedoco.support.checks import number
 from nestedoco.support.types import Array, Tree
 from nestedoco_control.modelling.costs import stage_cost
-from nestedoco_control.modelling.problem import Dynamics, Problem
+from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.planning.ilqr import ilqr
-from nestedoco_control.planning.trajectory import model_errors
+from nestedoco_control.planning.trajectory import Disturbed, model_errors
 from nestedoco_control.trials.game import NominalPlan, Trial
 from nestedoco_control.trials.method import Method, Planner, Setup, first_nominal, plan_on
-
-
-@attrs.frozen(eq=False)
-class Disturbed(Node):
-    """Dynamics with a known disturbance at each step."""
-
-    dynamics: Dynamics
-    disturbances: Array
-
-    def __call__(self, x: Array, u: Array, t: Array) -> Array:
-        return jnp.reshape(self.dynamics(x, u, t), x.shape) + jnp.asarray(self.disturbances)[t]
 
 
 @attrs.frozen(eq=False)
@@ -51,6 +40,7 @@ class _NormOptimal(Planner):
         if np.isinf(trial.cost):
             return nominal, memory
         errors = to_numpy(model_errors(self.problem, trial.states, trial.actions))
+        errors[~np.isfinite(errors)] = 0  # where the plant went beyond the model's domain
         errors[trial.steps :] = 0
         model, cost = (
             Disturbed(self.problem.model, errors),

@@ -3,6 +3,7 @@
 This is the backward pass of control-limited DDP (Tassa, Mansard and Todorov, 2014), without the dynamics' Hessians.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.numerics.linalg import inverse, matmul, matvec, ratio, solve
+from nestedoco.numerics.snapshots import is_traced
+from nestedoco.numerics.subgradients import subdifferentiable
 from nestedoco.numerics.tracing import compiled
 from nestedoco.support.types import Array
 from nestedoco_control.modelling.expansion import Expansion, expand, limiting
@@ -39,19 +42,47 @@ class Improvement(NamedTuple):
     quadratic_term: Array
 
 
+def _fill_undefined(rows: Array, defined: Array) -> Array:
+    """Give each step that is not defined the row of the last one before it that is, or else of the first."""
+    last = jax.lax.cummax(jnp.where(defined, jnp.arange(len(rows)), jnp.argmax(defined)))
+    return rows[last]
+
+
 @compiled
-def linearise(problem: Problem, states: Array, actions: Array, cautious: bool = False) -> LQProblem:
+def differentiate(problem: Problem, states: Array, actions: Array, cautious: bool, guarded: bool) -> LQProblem:
+    """`linearise` if `guarded`. Otherwise plain automatic differentiation, which compiles in half the time."""
+
+    def guard(function: Callable[..., Array]) -> Callable[..., Array]:
+        return subdifferentiable(function) if guarded else function
+
     def at(x: Array, u: Array, after: Array, t: Array) -> tuple[Array, Array, Array, Expansion]:
-        (A, B), landed = jax.jacfwd(lambda x, u: (problem.advance(x, u, t),) * 2, (0, 1), has_aux=True)(x, u)
-        return A, B, landed - after, expand(lambda x, u: problem.stage_cost(x, u, t), x, u, cautious=cautious)
+        model, cost = guard(lambda x, u: problem.advance(x, u, t)), guard(lambda x, u: problem.stage_cost(x, u, t))
+        (A, B), landed = jax.jacfwd(lambda x, u: (model(x, u),) * 2, (0, 1), has_aux=True)(x, u)
+        return A, B, landed - after, expand(cost, x, u, cautious=cautious)
 
     def along(points: Array, actions: Array) -> LQProblem:
         steps = jax.vmap(at)(points[:-1], actions, states[1:], jnp.arange(problem.horizon))
-        final = expand(lambda x, _: problem.final_cost(x), points[-1], actions[-1, :0])
+        final = expand(lambda x, _: guard(problem.final_cost)(x), points[-1], actions[-1, :0])
         return LQProblem(*steps, None, final.x, final.xx)
 
     room = problem.limits and (problem.limits[0] - actions, problem.limits[1] - actions)
-    return limiting(along, states, actions)._replace(room=room)
+    if not guarded:
+        return along(states, actions)._replace(room=room)
+    local = limiting(along, states, actions)
+    defined = jnp.isfinite(local.A.sum(axis=(1, 2)) + local.B.sum(axis=(1, 2)))
+    return local._replace(A=_fill_undefined(local.A, defined), B=_fill_undefined(local.B, defined), room=room)
+
+
+def linearise(problem: Problem, states: Array, actions: Array, cautious: bool = False) -> LQProblem:
+    """The problem about a trajectory, with a derivative's limit wherever the chain rule gives none.
+
+    A real trial may stray to where the model is undefined. Those steps get the Jacobians of the last step inside.
+    """
+    if not is_traced((problem, states, actions)):
+        local = differentiate(problem, states, actions, cautious, False)
+        if not is_traced(local) and all(np.isfinite(part).all() for part in jax.tree.leaves(local._replace(room=None))):
+            return local
+    return differentiate(problem, states, actions, cautious, True)
 
 
 def _free_inverse(matrix: Array, free: Array) -> Array:

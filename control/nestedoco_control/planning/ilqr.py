@@ -1,8 +1,11 @@
 """The iterative linear-quadratic regulator (Li and Todorov, 2004).
 
-It has Levenberg–Marquardt damping and an Armijo line search (Tassa, Erez and Todorov, 2012).
+It has Levenberg–Marquardt damping and an Armijo line search (Tassa, Erez and Todorov, 2012). A first guess
+that cannot be rolled out is approached through paths with gaps, as in FDDP (Mastalli et al., 2020). From a stationary
+point that fails the second-order test it restarts with noise, as perturbed gradient descent does (Jin et al., 2017).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import attrs
@@ -15,10 +18,11 @@ from nestedoco.support.checks import InputError, count, number, real_array
 from nestedoco.support.status import Status
 from nestedoco.support.types import Array
 from nestedoco_control.modelling.problem import Problem
-from nestedoco_control.planning.backward_pass import backward_pass, linearise
-from nestedoco_control.planning.trajectory import Policy, Trajectory, rollout
+from nestedoco_control.planning.backward_pass import Improvement, LQProblem, backward_pass, differentiate
+from nestedoco_control.planning.second_order import is_minimum
+from nestedoco_control.planning.trajectory import Disturbed, Policy, Trajectory, rollout
 
-_RUNNING, _CONVERGED, _ITERATION_LIMIT, _STALLED, _NOT_FINITE = range(5)
+_RUNNING, _CONVERGED, _ITERATION_LIMIT, _STALLED, _NOT_FINITE, _STATIONARY = range(6)  # the last is never reported
 _STATUSES = {
     _CONVERGED: Status(True, "converged", "No small change of the actions lowers the cost: a local optimum."),
     _ITERATION_LIMIT: Status(
@@ -40,6 +44,10 @@ _STATUSES = {
 _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e16
 _SHORTEST_STEP = 1e-3
 _BLOW_UP = 1e8  # growth of the state, from the first tenth of a rollout to all of it
+# Each restart's noise and offset, in units that cost about J. Little noise leaves a saddle by the nearest way. The
+# offsets reach past a dead zone, or away from a kink, on either side.
+_RESTARTS = np.array([[0.01, 1.0], [0.1, -1.0], [1.0, 0.0]])
+_SAME = 1e-7  # a restart that gains less than this share of J, beyond the tolerance, has come back to the same point
 
 
 @attrs.frozen(eq=False)
@@ -86,10 +94,16 @@ class _Search(NamedTuple):
     damping: Array
     iterations: Array
     code: Array
+    perturbations: Array  # for a restart from the path
+
+
+def _begin(path: Trajectory, start: Policy) -> _Search:
+    unperturbed = jnp.zeros((*path.actions.shape, 2))
+    return _Search(path, jnp.asarray(start.gains), jnp.array(0.0), jnp.array(0), jnp.array(_RUNNING), unperturbed)
 
 
 def _starting_path(problem: Problem, start: Policy) -> Trajectory:
-    """The start's rollout. If that blows up, a path that stays at x0, whose gaps the first step closes."""
+    """The start's rollout. If that blows up, a path that stays at x0, whose gaps the steps then close."""
     path = rollout(problem, start)
     sizes = jnp.abs(path.states).max(axis=1)
     early = sizes[: problem.horizon // 10 + 2].max()
@@ -98,45 +112,115 @@ def _starting_path(problem: Problem, start: Policy) -> Trajectory:
     return select(sound, path, resting)
 
 
-@compiled
-def solve(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array) -> Plan:
-    """iLQR from a policy."""
+def _and(condition: Array, test: Callable[[], Array]) -> Array:
+    """Short-circuiting `and`. The loop keeps it so under `vmap`, where both branches of a `cond` run."""
+
+    def once() -> Array:
+        return jax.lax.while_loop(lambda state: state[0], lambda _: (False, test()), (condition, False))[1]
+
+    return jax.lax.cond(condition, once, lambda: False)
+
+
+def _perturbations(local: LQProblem, better: Improvement, cost: Array, stationary: Array) -> Array:
+    """Noise, the same in every run; and an offset of the actions that have no effect, or after a stall of all."""
+    effect = jnp.einsum("txu,txy,tyu->tu", local.B, better.value_curvature, local.B)
+    sizes = jnp.sqrt(jnp.abs(cost) / (jnp.abs(jnp.diagonal(local.cost.uu, axis1=1, axis2=2)) + jnp.abs(effect)))
+    sizes, inert = jnp.where(jnp.isfinite(sizes) & (sizes > 0), sizes, 1.0), (local.B == 0).all(axis=1)
+    noise = np.random.default_rng(0).normal(size=sizes.shape).astype(sizes.dtype)
+    return jnp.stack([sizes * noise, sizes * (inert | ~stationary)], axis=-1)
+
+
+def _descend(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array, guarded: bool) -> _Search:
+    """Iterate until the steps vanish or fail. If `guarded`, the model may be undefined in places."""
     first = _starting_path(problem, start)
     tolerance = jnp.maximum(tolerance, 10 * jnp.finfo(first.cost.dtype).eps)
 
     def iterate(search: _Search) -> _Search:
         path, damping = search.path, search.damping
-        better = backward_pass(linearise(problem, path.states, path.actions), damping)
+        local = differentiate(problem, path.states, path.actions, False, guarded)
+        better = backward_pass(local, damping)
         usable = jnp.isfinite(better.linear_term + better.quadratic_term + jnp.sum(better.gains))
         real = jnp.isfinite(path.cost)
         # Damping shrinks the predicted reduction without bringing the optimum any nearer.
         floor = tolerance * (jnp.abs(path.cost) + tolerance * jnp.nan_to_num(jnp.abs(first.cost), posinf=0.0))
         converged = usable & real & (-better.linear_term * (1 + damping) <= floor)
+        minimum = _and(converged, lambda: is_minimum(problem, path.states, path.actions, local, better))
 
         def attempt(state: tuple[Array, Trajectory, Array]) -> tuple[Array, Trajectory, Array]:
             share = state[0] / 2
-            tried = rollout(problem, Policy(path.states[:-1], path.actions + share * better.steps, better.gains))
+            policy = Policy(path.states[:-1], path.actions + share * better.steps, better.gains)
+            # A share of the step closes that share of the gaps. A path that still has some has no cost.
+            gapped = Disturbed(problem.model, jnp.where(real, 0.0, (share - 1) * local.defects))
+            tried = rollout(problem.replace(model=gapped) if guarded else problem, policy)
             predicted = jnp.minimum(share * better.linear_term + share**2 * better.quadratic_term, 0)
-            return share, tried, tried.cost < path.cost + 0.1 * predicted
+            cost = jnp.where(real | (share == 1) | (not guarded), tried.cost, jnp.inf)
+            return share, tried._replace(cost=cost), tried.cost < path.cost + 0.1 * predicted
 
         def going(state: tuple[Array, Trajectory, Array]) -> Array:
             return usable & ~converged & ~state[2] & (state[0] > _SHORTEST_STEP)
 
         share, tried, accepted = jax.lax.while_loop(going, attempt, (jnp.array(2.0), path, jnp.array(False)))
+        path = select(accepted, tried, path)
         eased = jnp.where(share < 0.25, damping, jnp.where(damping > _LEAST_DAMPING, damping / 5, 0.0))
         damping = jnp.where(accepted, eased, jnp.maximum(10 * damping, _LEAST_DAMPING))
-        stuck, spent = damping > _MOST_DAMPING, search.iterations + 1 >= max_iterations
+        spent = search.iterations + 1 >= max_iterations
+        stuck = (damping > _MOST_DAMPING) | (spent & ~usable & (not guarded))
         code = jnp.select(
-            [converged, (stuck | spent) & ~real & ~accepted, stuck, spent],
-            [_CONVERGED, _NOT_FINITE, _STALLED, _ITERATION_LIMIT],
+            [minimum, converged, (stuck | spent) & jnp.isinf(path.cost), stuck, spent],
+            [_CONVERGED, _STATIONARY, _NOT_FINITE, _STALLED, _ITERATION_LIMIT],
             _RUNNING,
         )
         gains = jnp.where(accepted | converged, better.gains, search.gains)
-        return _Search(select(accepted, tried, path), gains, damping, search.iterations + 1, code)
+        return _Search(
+            path, gains, damping, search.iterations + 1, code, _perturbations(local, better, path.cost, converged)
+        )
 
-    begin = _Search(first, jnp.asarray(start.gains), jnp.array(0.0), jnp.array(0), jnp.array(_RUNNING))
-    end = jax.lax.while_loop(lambda search: search.code == _RUNNING, iterate, begin)
+    return jax.lax.while_loop(lambda search: search.code == _RUNNING, iterate, _begin(first, start))
+
+
+def _as_plan(end: _Search) -> Plan:
     return Plan(end.path.cost, end.path.states, end.path.actions, end.gains, end.iterations, end.code)
+
+
+@compiled
+def _solve_regular(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array) -> Plan:
+    """One descent, without guards."""
+    return _as_plan(_descend(problem, start, max_iterations, tolerance, guarded=False))
+
+
+@compiled
+def _solve_any(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array) -> Plan:
+    """Guarded descents: from the start, then from around the best path until that is a minimum."""
+
+    def descend(state: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
+        best, stage, returned = state  # stage 0 is the start, and the others are the restarts
+        change = best.perturbations @ jnp.asarray(_RESTARTS, best.path.cost.dtype)[stage - 1]
+        policy = Policy(best.path.states[:-1], best.path.actions + change, best.gains)
+        end = _descend(problem, policy, max_iterations - best.iterations, tolerance, guarded=True)
+        lower = (stage == 0) | (end.path.cost + (_SAME + 10 * tolerance) * jnp.abs(end.path.cost) < best.path.cost)
+        best = select(lower, end, best)._replace(iterations=best.iterations + end.iterations)
+        # A restart that leads to a lower point of the same kind is worth repeating.
+        again = lower & (stage > 0) & (end.code == _STATIONARY)
+        return best, stage + ~again, ~lower & (returned | (end.code != _ITERATION_LIMIT))
+
+    def going(state: tuple[_Search, Array, Array]) -> Array:
+        best, stage, _ = state
+        return (best.code != _CONVERGED) & (stage <= len(_RESTARTS)) & (best.iterations < max_iterations)
+
+    guess = Trajectory(jnp.pad(start.states, ((0, 1), (0, 0))), jnp.asarray(start.actions), jnp.array(jnp.inf))
+    best, _, returned = jax.lax.while_loop(going, descend, (_begin(guess, start), jnp.array(0), jnp.array(False)))
+    # A stationary path that no restart betters is taken for a minimum, if the iterations sufficed to try one.
+    tested = jnp.where(returned | (best.iterations < max_iterations), _CONVERGED, _ITERATION_LIMIT)
+    return _as_plan(best._replace(code=jnp.where(best.code == _STATIONARY, tested, best.code)))
+
+
+def solve(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array) -> Plan:
+    """iLQR from a policy. Most problems need neither guards nor restarts, so those are compiled only on demand."""
+    if not isinstance(problem.x0, jax.core.Tracer):
+        plan = _solve_regular(problem, start, max_iterations, tolerance)
+        if not isinstance(plan.cost, jax.core.Tracer) and int(plan._code) in (_CONVERGED, _ITERATION_LIMIT):
+            return plan
+    return _solve_any(problem, start, max_iterations, tolerance)
 
 
 def _as_start(start: Policy | None, problem: Problem) -> Policy:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from nestedoco.numerics.linalg import matvec
 from nestedoco.numerics.tracing import Node, compiled
 from nestedoco.support.types import Array
-from nestedoco_control.modelling.problem import Problem
+from nestedoco_control.modelling.problem import Dynamics, Problem
 
 
 @attrs.frozen(eq=False)
@@ -34,6 +34,17 @@ class Trajectory(NamedTuple):
     states: Array  # (T + 1, dx)
     actions: Array  # (T, du)
     cost: Array  # J
+
+
+@attrs.frozen(eq=False)
+class Disturbed(Node):
+    """Dynamics with a known disturbance at each step."""
+
+    dynamics: Dynamics
+    disturbances: Array
+
+    def __call__(self, x: Array, u: Array, t: Array) -> Array:
+        return jnp.reshape(self.dynamics(x, u, t), x.shape) + jnp.asarray(self.disturbances)[t]
 
 
 def open_loop(problem: Problem, actions: Array) -> Policy:
