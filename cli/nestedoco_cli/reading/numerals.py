@@ -3,6 +3,7 @@
 import re
 
 MARKS = ".,"
+UNCALCULATED = "#UNCALCULATED!"  # Stands for a formula with no stored result. Like #REF!, it counts as missing.
 
 # Not NFKC, which would turn 10² into 102.
 _PLAIN = str.maketrans(

@@ -11,7 +11,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from nestedoco.support.checks import InputError
 from nestedoco_cli.reading import numerals
@@ -24,6 +24,7 @@ HEAD_ROWS = 200  # How far down the header is looked for.
 
 # On equal evidence the earlier one wins, which keeps the decimal commas of a single column whole.
 _SEPARATORS = "\t;|, "
+_RECALCULATE = re.compile(rb'fullCalcOnLoad="(1|true)"')  # A writer's request that the formulas be worked out.
 _UNIT = re.compile(
     r"[(\[].*[)\]]|%|°\w?|deg ?[CF]?|[CFK]|min|rpm|rad|bar"
     r"|[$€£¥]|EUR|USD|GBP|deg|sec|hrs?|days?|years?|ft|lbs?|psi|ppm|dB|ha|t|counts?|units?"
@@ -194,21 +195,39 @@ def _best_sheet(path: Path, data: bytes, needed: Sequence[str]) -> tuple[str, li
 def _worksheets(path: Path, data: bytes) -> Iterator[tuple[str, list[Row]]]:
     openpyxl = importlib.import_module("openpyxl")  # Slow to load, and seldom needed.
 
-    if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MAX_UNPACKED_BYTES:
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
         raise InputError(f"{path} unpacks to more than the limit of {MAX_UNPACKED_BYTES / 1e6:g} MB")
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    # A cell shows either its formula or its stored value, so a workbook with formulas is read twice.
+    book, stored = (openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=only) for only in (False, True))
+    stale = any(_RECALCULATE.search(archive.read(name)) for name in archive.namelist() if name.endswith("workbook.xml"))
     size = 0
     for sheet in (sheet for sheet in book.worksheets if sheet.sheet_state == "visible"):
         sheet.reset_dimensions()  # Some programs record a wrong extent.
-        rows, width = [], 0
-        for number, values in enumerate(sheet.values, 1):
-            width = max(width, len(values))
+        rows, width, formulas = [], 0, set()
+        for number, cells in enumerate(sheet.rows, 1):
+            width = max(width, len(cells))
             _check_size(path, number, size + number * width)
-            rows.append(Row(number, list(map(_spell, values))))
+            rows.append(Row(number, [_spell(cell.value) for cell in cells]))
+            formulas |= {(number - 1, i) for i, cell in enumerate(cells) if cell.data_type == "f"}
+        if formulas:
+            _fill_results(rows, formulas, stored[sheet.title], stale)
         size += len(rows) * width
         for row in rows:
             row.cells.extend([""] * (width - len(row.cells)))
         yield sheet.title, rows if _head(rows) else []
+
+
+def _fill_results(rows: list[Row], formulas: set[tuple[int, int]], stored: Any, stale: bool) -> None:
+    """Replace each formula by its stored result. Libraries that write workbooks store none, or a 0 for every one."""
+    stored.reset_dimensions()
+    results = {
+        (k, i): cell for k, cells in enumerate(stored.rows) for i, cell in enumerate(cells) if (k, i) in formulas
+    }
+    placeholders = stale and not any(cell.value for cell in results.values())
+    for (k, i), cell in results.items():
+        missing = placeholders or (cell.value is None and cell.data_type != "str")  # The latter is empty text.
+        rows[k].cells[i] = numerals.UNCALCULATED if missing else _spell(cell.value)
 
 
 def _spell(value: object) -> str:

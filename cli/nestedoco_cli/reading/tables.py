@@ -74,9 +74,13 @@ class Table:
     def texts(self, name: str, *, allow_empty: bool = False) -> list[str]:
         position = self._positions[self.names.index(self.find(name))]
         cells = [row.cells[position] for row in self._rows]
+        if numerals.UNCALCULATED in cells:
+            raise InputError(
+                f"{self.where(cells.index(numerals.UNCALCULATED), name)} is a formula whose result was not saved. "
+                "Open the workbook in a spreadsheet program, and save it again"
+            )
         if not allow_empty and "" in cells:
-            hint = "" if self._separator else " (or is a formula whose result was not saved)"
-            raise InputError(f"{self.where(cells.index(''), name)} is empty{hint}")
+            raise InputError(f"{self.where(cells.index(''), name)} is empty")
         return cells
 
     def is_numeric(self, name: str) -> bool:

@@ -1,3 +1,4 @@
+import re
 import zipfile
 
 import numpy as np
@@ -145,6 +146,28 @@ def test_the_sheet_with_the_needed_columns_is_read(workbook):
     table = read_table(path, ["a"])
     assert table.matrix(["a", "b"]).tolist() == [[1.234, 2.5], [5, 3.5]]
     assert table.where(1, "a").endswith("(sheet 'data'): row 5, column 'a'")
+
+
+def store_results(path, cell):
+    """Give every formula a stored result, as a program other than openpyxl would."""
+    with zipfile.ZipFile(path) as book:
+        parts = {name: book.read(name) for name in book.namelist()}
+    with zipfile.ZipFile(path, "w") as book:
+        for name, part in parts.items():
+            book.writestr(name, re.sub(rb"><f>[^<]*</f><v ?(/>|></v>)", cell, part))
+
+
+@pytest.mark.parametrize("placeholder", [b"", b"0"])
+def test_formulas_without_stored_results_are_refused_where_they_are_needed(workbook, placeholder):
+    store_results(path := workbook(data=[["a", "b"], [1, 2], ["=A2+1", "=B2"]]), b"><f>1</f><v>%s</v>" % placeholder)
+    with pytest.raises(InputError, match="row 3, column 'a' is a formula whose result was not saved"):
+        read_table(path).numbers("a")
+    assert read_table(workbook(data=[["a", "b"], [1, "=A2"], [2, "=A3"]])).numbers("a").tolist() == [1, 2]
+
+
+def test_formulas_give_their_stored_results(workbook):
+    store_results(path := workbook(data=[["a", "b"], [1, 2], [], ["=A2+1", 3]]), b"><f>A2+1</f><v>2</v>")
+    assert read_table(path).numbers("a").tolist() == [1, 2]
 
 
 def test_two_fitting_sheets_are_refused(workbook):
