@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nestedoco.numerics.rewriting import replaced
 from nestedoco.support.types import Array, Tree
 
 _POWERS = {"sqrt": jax.lax.sqrt, "cbrt": jax.lax.cbrt, "pow": jax.lax.pow}
@@ -35,22 +36,9 @@ def _hold_kinks(power: Callable[..., Array], primals: tuple, tangents: tuple) ->
     return jax.jvp(held, primals, tangents)
 
 
-def _with_probes(node: Any) -> Any:
-    """A jaxpr, or a parameter of one of its equations, with every power probed. The same object, if it has none."""
-    if type(node) is tuple:
-        parts = tuple(map(_with_probes, node))
-        return node if all(new is old for new, old in zip(parts, node, strict=True)) else parts
-    if hasattr(node, "consts"):
-        return node if (jaxpr := _with_probes(node.jaxpr)) is node.jaxpr else node.replace(jaxpr=jaxpr)
-    if hasattr(node, "eqns"):
-        return node if (new := _with_probes(old := tuple(node.eqns))) is old else node.replace(eqns=list(new))
-    if not hasattr(node, "primitive") or node.primitive.name.startswith("custom_"):  # those bring their own derivative
-        return node
-    if power := _POWERS.get(node.primitive.name):
-        call = jax.make_jaxpr(partial(_probed, power))(*(operand.aval for operand in node.invars)).eqns[0]
-        return node.replace(primitive=call.primitive, params=call.params)
-    values = _with_probes(old := tuple(node.params.values()))
-    return node if values is old else node.replace(params=dict(zip(node.params, values, strict=True)))
+def _probe(equation: Any) -> Callable[..., Array] | None:
+    power = _POWERS.get(equation.primitive.name)
+    return partial(_probed, power) if power else None
 
 
 def subdifferentiable(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -62,7 +50,7 @@ def subdifferentiable(function: Callable[..., Array]) -> Callable[..., Array]:
 
     def wrapper(*arguments: Tree) -> Array:
         traced = jax.make_jaxpr(function)(*arguments)
-        probed, leaves = _with_probes(traced), [jnp.asarray(leaf) for leaf in jax.tree.leaves(arguments)]
+        probed, leaves = replaced(traced, _probe), [jnp.asarray(leaf) for leaf in jax.tree.leaves(arguments)]
 
         def evaluate(*leaves: Array) -> Array:
             return jax.core.eval_jaxpr(probed.jaxpr, probed.consts, *leaves)[0]

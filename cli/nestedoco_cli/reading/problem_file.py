@@ -3,6 +3,7 @@
 import contextlib
 import logging
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -123,15 +124,15 @@ def _sample_time(model: Section) -> float | None:
 
 def _linear_model(model: Section) -> nc.LinearModel:
     _refuse(model, ["substeps"], "is for a function: a linear model is sampled exactly")
+    dt = _sample_time(model)
     if "numerator" in model or "denominator" in model:
         _refuse(model, ["A", "B", "C", "D", "x0"], "does not go with a transfer function")
-        make: Any = realise
+        make: Any = partial(realise, discrete=dt is None)
         parts: list[Any] = [[[model.array(key)]] for key in ("numerator", "denominator")]
     else:
         if "C" not in model:
             _refuse(model, ["D"], "needs C")
         make, parts = nc.LinearModel, [_matrix(model, key) for key in "ABCD" if key in model or key in "AB"]
-    dt = _sample_time(model)
     with blaming(model.path):
         return make(*parts) if dt is None else sampled(make(*parts), dt)
 

@@ -5,7 +5,7 @@ import attrs
 from nestedoco.support.types import Tree
 from nestedoco_control.modelling.outputs import hidden_size, on_system
 from nestedoco_control.modelling.problem import Dynamics, Problem
-from nestedoco_control.plants.plants import Simulator, as_simulated
+from nestedoco_control.plants.plants import Simulator, as_simulated, check_period
 from nestedoco_control.trials.game import NominalPlan, Trial
 from nestedoco_control.trials.method import Method, Planner, Setup, first_nominal, plan_on
 from nestedoco_control.trials.open_loop import following
@@ -41,6 +41,7 @@ class Oracle(Method):
     def set_up(self, problem: Problem) -> Setup:
         if hidden_size(problem):  # the best gains are on the real plant's states, which such a problem never sees
             real, unchanging = on_system(problem, self.dynamics), ILQG().set_up(problem)
+            check_period(problem, real.model)
             plan = plan_on(real)
             outputs = plan.states[:, hidden_size(real) :]
             return unchanging._replace(start=following(problem, unchanging.start, plan.actions, outputs))

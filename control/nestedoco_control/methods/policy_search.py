@@ -23,6 +23,7 @@ from nestedoco_control.modelling.costs import takes, traced_shape
 from nestedoco_control.modelling.expansion import limiting
 from nestedoco_control.modelling.limits import is_free
 from nestedoco_control.modelling.problem import Problem
+from nestedoco_control.modelling.tables import check_tables, generic_point
 from nestedoco_control.planning.backward_pass import backward_pass, linearise
 from nestedoco_control.planning.trajectory import Trajectory, mean_cost, model_errors
 from nestedoco_control.trials import gpc
@@ -147,4 +148,5 @@ class PolicySearch(Method):
         if not domain.contains(as_point(parameters, domain.center, "parameters")):
             raise InputError("the parameters are outside the domain; its project method gives a point inside")
         policy = snapshot(self.policy, domain.center, problem.x0, np.int64(0))
+        check_tables(policy, "the policy", [domain.center, *generic_point(problem.dx)], step=problem.horizon)
         return Setup(_PolicyGame(problem, domain, policy=policy, with_gpc=np.bool(self.gpc)), self.learner, parameters)

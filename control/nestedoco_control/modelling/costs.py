@@ -15,6 +15,7 @@ from nestedoco.support.checks import InputError, real_array, takes
 from nestedoco.support.types import Array
 from nestedoco_control.modelling.schedules import as_schedule, at, check_extent
 from nestedoco_control.modelling.sizes import check_dimension
+from nestedoco_control.modelling.tables import check_tables, generic_point
 
 
 def _as_weight(value: Any, name: str) -> np.ndarray:
@@ -118,3 +119,5 @@ def check_cost(cost: Any, dx: int, du: int, horizon: int, trials: int | None = N
     arguments = [np.zeros(dx), np.zeros(du), np.int64(0)] + ([] if takes(cost, 3) else [np.int64(0)])
     if np.prod(shape := traced_shape(cost, "the cost", *arguments)) != 1:
         raise InputError(f"the cost must be a scalar, but has shape {shape}: sum its terms")
+    counts = {"step": horizon} if takes(cost, 3) else {"step": horizon, "trial": trials or 1}
+    check_tables(cost, "the cost", generic_point(dx, du), **counts)

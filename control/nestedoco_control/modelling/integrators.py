@@ -6,16 +6,19 @@ from typing import Any
 import attrs
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from nestedoco.numerics.tracing import Node
+from nestedoco.numerics.snapshots import is_traced
+from nestedoco.numerics.tracing import Node, compiled
 from nestedoco.support.checks import InputError, count, number
 from nestedoco.support.types import Array
 from nestedoco_control.modelling.costs import takes
-from nestedoco_control.modelling.problem import Dynamics
+
+_ROUNDING = 1e-9  # a mode on the edge of stability does not count as growing
 
 
 @attrs.frozen(eq=False)
-class _Integrator(Node):
+class Integrator(Node):
     rate: Callable[..., Array]
     dt: Array
     substeps: int
@@ -42,13 +45,39 @@ class _Integrator(Node):
         return substep(0, x) if self.substeps == 1 else jax.lax.fori_loop(0, self.substeps, substep, x)
 
 
-def _integrator(rate: Any, dt: float, substeps: int, fourth_order: bool) -> Dynamics:
+@compiled
+def _jacobian(model: Integrator, x: Array, u: Array) -> Array:
+    """That of dt·ẋ in x, at the time 0."""
+    return model.dt * jax.jacfwd(lambda x: jnp.asarray(model.rate(x, u, 0 * model.dt), float).ravel())(x)
+
+
+def check_stability(model: Any, name: str, x: Array, u: Array) -> None:
+    """Raise `InputError` if an integrator's steps from x amplify a fast mode that the dynamics themselves do not.
+
+    A step multiplies the mode λ by R(hλ), where R is the exponential's series up to the method's order (Hairer and
+    Wanner, 1996, section IV.2). Slow modes are exempt, since Euler's method amplifies every undamped one a little.
+    """
+    if not isinstance(model, Integrator) or is_traced(jacobian := _jacobian(model, x, u)):
+        return
+    modes = np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0, neginf=0))
+    z = modes / model.substeps
+    growth = np.abs(np.polyval([1 / 24, 1 / 6, 1 / 2, 1, 1] if model.fourth_order else [1, 1], z))
+    if (unstable := (np.abs(z) > 1) & (np.log(np.maximum(growth, 1)) > np.maximum(z.real, 0) + _ROUNDING)).any():
+        fastest = np.abs(modes[unstable]).max()
+        raise InputError(
+            f"the integration of {name} is unstable: the dynamics are stiff, with a time constant of "
+            f"{model.dt / fastest:.3g} against a step of {model.dt / model.substeps:.3g}. "
+            f"Give it substeps={np.ceil(fastest):.0f} or more"
+        )
+
+
+def _integrator(rate: Any, dt: float, substeps: int, fourth_order: bool) -> Integrator:
     if not callable(rate) or not takes(rate, 3):
         raise InputError(f"the dynamics must be a function g(x, u, time) that returns ẋ, not {rate!r:.80}")
-    return _Integrator(rate, number(dt, "dt", positive=True), count(substeps, "substeps"), fourth_order)
+    return Integrator(rate, number(dt, "dt", positive=True), count(substeps, "substeps"), fourth_order)
 
 
-def euler(rate: Dynamics, dt: float, *, substeps: int = 1) -> Dynamics:
+def euler(rate: Callable[..., Array], dt: float, *, substeps: int = 1) -> Integrator:
     """The model f(x, u, t) of explicit Euler steps.
 
     Args:
@@ -59,7 +88,7 @@ def euler(rate: Dynamics, dt: float, *, substeps: int = 1) -> Dynamics:
     return _integrator(rate, dt, substeps, False)
 
 
-def rk4(rate: Dynamics, dt: float, *, substeps: int = 1) -> Dynamics:
+def rk4(rate: Callable[..., Array], dt: float, *, substeps: int = 1) -> Integrator:
     """The model f(x, u, t) of classical fourth-order Runge–Kutta steps.
 
     Args:

@@ -1,5 +1,6 @@
 """Linear models, from matrices or from python-control's and SciPy's systems."""
 
+import itertools
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +14,11 @@ from nestedoco.numerics.tracing import Node
 from nestedoco.support.checks import InputError, number, real_array, same_vector, vector_of
 from nestedoco.support.types import Array
 from nestedoco_control.modelling.sizes import check_dimension
+
+_Matrices = tuple[np.ndarray, np.ndarray, np.ndarray, float]  # A, B, C and D, for one action and one output
+# The response over a thousand steps or so depends on the denominator at about these radii, where rounding should
+# change it by under 1%. There are two, since an unstable pole may lie on one of them.
+_RADII, _ACCURACY = np.array([[1.001], [1.0015]]), 0.01
 
 
 def _as_matrix(value: Any, name: str, states: int, axis: int) -> np.ndarray:
@@ -35,14 +41,16 @@ class LinearModel(Node):
         B: (dx, du).
         C: (dy, dx). By default the outputs are the states.
         D: (dy, du). Zero by default.
+        dt: The sample time, if it is known. A plant that is sampled at another is refused.
     """
 
     A: Array
     B: Array
     C: Array
     D: Array
+    dt: Array | None
 
-    def __init__(self, A: Any, B: Any, C: Any = None, D: Any = None) -> None:
+    def __init__(self, A: Any, B: Any, C: Any = None, D: Any = None, *, dt: float | None = None) -> None:
         A = np.atleast_2d(real_array(A, "A"))
         if not A.size or A.shape != (len(A), len(A)):
             raise InputError(f"A must be square, but has shape {A.shape}")
@@ -51,7 +59,8 @@ class LinearModel(Node):
         shape, D = (len(C), B.shape[1]), real_array(0 if D is None else D, "D")
         if D.any() and D.shape != shape and not (D.ndim < 2 and D.size == max(shape) and min(shape) == 1):
             raise InputError(f"D has shape {D.shape}, but needs {shape}")
-        self.__attrs_init__(A, B, C, D.reshape(shape) if D.any() else np.zeros(shape))
+        period = None if dt is None else number(dt, "dt", positive=True)
+        self.__attrs_init__(A, B, C, D.reshape(shape) if D.any() else np.zeros(shape), period)
 
     @classmethod
     def of(cls, system: Any, dt: float | None = None) -> "LinearModel":
@@ -62,9 +71,7 @@ class LinearModel(Node):
             dt: The sample time. A continuous-time system needs it, and is sampled with a zero-order hold.
         """
         dt = None if dt is None else float(number(dt, "dt", positive=True))
-        if isinstance(system, LinearModel):
-            return system
-        model, period = _from_library(system)
+        model, period = (system, system.dt or True) if isinstance(system, LinearModel) else _from_library(system)
         if period is None:
             raise InputError(
                 "the system has dt=None, which says neither continuous nor discrete time. "
@@ -74,12 +81,17 @@ class LinearModel(Node):
             if dt is None:
                 raise InputError("the system is in continuous time: sample it with LinearModel.of(system, dt)")
             return sampled(model, dt)
-        if period is not True and dt is not None and not np.isclose(period, dt, rtol=1e-6, atol=0):
+        if period is not True and dt is not None and not same_period(period, dt):
             raise InputError(f"the system is already sampled, every {period:g}, but dt is {dt:g}")
-        return model
+        dt = dt if period is True else period
+        return model if dt == model.dt else cls(model.A, model.B, model.C, model.D, dt=dt)
 
     def __call__(self, x: Array, u: Array, t: Array = 0) -> Array:
         return matvec(self.A, x) + matvec(self.B, u)
+
+
+def same_period(one: float, other: float) -> bool:
+    return bool(np.isclose(one, other, rtol=1e-6, atol=0))
 
 
 def sampled(model: LinearModel, dt: float) -> LinearModel:
@@ -89,10 +101,10 @@ def sampled(model: LinearModel, dt: float) -> LinearModel:
         both = scipy.linalg.expm(dt * np.block([[model.A, model.B], [np.zeros((du, dx + du))]]))
     if not np.isfinite(both).all():
         raise InputError(f"the system overflows within one step of dt = {dt:g}: check the units of time")
-    return LinearModel(both[:dx, :dx], both[:dx, dx:], model.C, model.D)
+    return LinearModel(both[:dx, :dx], both[:dx, dx:], model.C, model.D, dt=dt)
 
 
-def _realise_one(numerator: Any, denominator: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+def _realise_one(numerator: Any, denominator: Any) -> _Matrices:
     top = np.trim_zeros(vector_of(numerator, "the numerator"), "f")
     bottom = np.trim_zeros(vector_of(denominator, "the denominator"), "f")
     if not bottom.size:
@@ -112,11 +124,48 @@ def _realise_one(numerator: Any, denominator: Any) -> tuple[np.ndarray, np.ndarr
     return A, B, C, top[0]
 
 
-def realise(numerators: Sequence[Sequence[Any]], denominators: Sequence[Sequence[Any]]) -> LinearModel:
+def _check_poles(denominator: Any) -> None:
+    """Refuse a discrete-time denominator whose coefficients, once rounded, no longer fix its poles."""
+    bottom = vector_of(denominator, "the denominator")
+    values = np.abs(np.polyval(bottom, _RADII * np.exp(1j * np.angle(np.roots(bottom))))).max(axis=0)
+    if (_ACCURACY * values < np.finfo(float).eps * np.abs(bottom).sum()).any():
+        raise InputError(
+            "the transfer function's poles lie so close together that its coefficients have lost them to rounding. "
+            "Give it in state space, in continuous time, or as zeros, poles and gain with scipy.signal.dlti"
+        )
+
+
+def _cascade(zeros: np.ndarray, poles: np.ndarray, gain: float) -> LinearModel:
+    """A series of second-order sections. One polynomial would lose close poles to rounding."""
+    check_dimension(len(poles), "poles")
+    if len(zeros) > len(poles):
+        raise InputError("there are more zeros than poles, so the system is not causal")
+    try:
+        sections = sys.modules["scipy.signal"].zpk2sos(zeros, poles, 1.0, pairing="minimal")
+    except ValueError:
+        raise InputError("the zeros and poles must be finite, and real or in conjugate pairs") from None
+    share = abs(gain) ** (1 / len(sections))  # of the gain, so that the sections' states are of like size
+    A, B, C, D = np.zeros((0, 0)), np.zeros(0), np.zeros(0), np.sign(gain)
+    for section in sections:
+        a, b, c, d = _realise_one(share * section[:3], section[3:])
+        A = np.block([[A, np.zeros((len(A), len(a)))], [np.outer(b, C), a]])
+        B, C, D = np.concatenate([B, b * D]), np.concatenate([d * C, c]), d * D
+    return _side_by_side([[(A, B, C, D)]])
+
+
+def realise(numerators: Sequence[Sequence[Any]], denominators: Sequence[Sequence[Any]], discrete: bool) -> LinearModel:
     """A state-space form of transfer functions, given by output and action, with the highest powers first."""
     parts = [
         [_realise_one(*pair) for pair in zip(*row, strict=True)] for row in zip(numerators, denominators, strict=True)
     ]
+    if discrete:
+        for denominator in itertools.chain(*denominators):
+            _check_poles(denominator)
+    return _side_by_side(parts)
+
+
+def _side_by_side(parts: Sequence[Sequence[_Matrices]]) -> LinearModel:
+    """One model from those of each output and action."""
     A = scipy.linalg.block_diag(*(part[0] for row in parts for part in row))
     if not A.size:
         raise InputError("the transfer function has no dynamics: it is a constant")
@@ -145,7 +194,7 @@ def _from_library(system: Any) -> tuple[LinearModel, Any]:
     if _is_from("control", system, "StateSpace"):
         return LinearModel(system.A, system.B, system.C, system.D), system.dt
     if _is_from("control", system, "TransferFunction"):
-        return realise(system.num, system.den), system.dt
+        return realise(system.num, system.den, bool(system.dt)), system.dt
     if not _is_from("scipy.signal", system, "lti", "dlti"):
         raise InputError(
             "a linear model must be a LinearModel, or a state-space model or a transfer function of python-control "
@@ -154,11 +203,10 @@ def _from_library(system: Any) -> tuple[LinearModel, Any]:
     period = system.dt if _is_from("scipy.signal", system, "dlti") else 0  # here None means continuous time
     if hasattr(system, "A"):
         return LinearModel(system.A, system.B, system.C, system.D), period
-    if hasattr(system, "num"):
-        rows, bottom = np.atleast_2d(system.num), system.den
-    else:
-        rows, bottom = np.atleast_2d(system.gain * np.poly(system.zeros)), np.poly(system.poles)
-    return realise([[row] for row in rows], [[bottom]] * len(rows)), period
+    if not hasattr(system, "num"):
+        return _cascade(system.zeros, system.poles, real_array(system.gain, "the gain").item()), period
+    rows = np.atleast_2d(system.num)
+    return realise([[row] for row in rows], [[system.den]] * len(rows), bool(period)), period
 
 
 def as_dynamics(model: Any) -> Any:

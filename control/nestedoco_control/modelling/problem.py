@@ -19,10 +19,12 @@ from nestedoco_control.modelling.costs import (
     traced_shape,
     varies_by_trial,
 )
+from nestedoco_control.modelling.integrators import check_stability
 from nestedoco_control.modelling.limits import Limits, as_limits, as_pair, limits_at
 from nestedoco_control.modelling.linear_model import LinearModel, as_dynamics
 from nestedoco_control.modelling.schedules import as_plan
 from nestedoco_control.modelling.sizes import as_horizon, check_trial
+from nestedoco_control.modelling.tables import check_tables, generic_point
 
 Dynamics = Callable[[Array, Array, Array], Array]
 
@@ -54,7 +56,9 @@ def _action_size(model: Any, u_init: Any, limits: Limits | None, cost: Any, hori
     return _actions_in(guess, "u_init", horizon, dx)
 
 
-def check_dynamics(dynamics: Any, name: str, dx: int, du: int) -> None:
+def check_dynamics(dynamics: Any, name: str, x0: Array, actions: Array) -> None:
+    """Raise `InputError` unless `dynamics` can take these (T, du) actions from x0."""
+    (dx,), (horizon, du) = x0.shape, actions.shape
     """Raise `InputError` unless this is a function from a state and an action of these sizes to the next state."""
     if isinstance(dynamics, LinearModel) and dynamics.B.shape != (dx, du):
         raise InputError(f"{name}'s numbers of states and actions are {dynamics.B.shape}, but the problem's {dx, du}")
@@ -64,6 +68,8 @@ def check_dynamics(dynamics: Any, name: str, dx: int, du: int) -> None:
     if np.prod(shape) != dx or dx not in (1, *shape):
         hint = ". x and u are flat vectors, so flatten any column that is added to them" * (len(shape) == 2)
         raise InputError(f"{name} returns shape {shape}, but the state x0 has shape ({dx},){hint}")
+    check_tables(dynamics, name, generic_point(dx, du), step=horizon)
+    check_stability(dynamics, name, x0, actions[0])
 
 
 @attrs.frozen(eq=False, init=False)
@@ -114,7 +120,7 @@ class Problem(Node):
             u_init = as_plan(np.zeros(du) if u_init is None else u_init, "u_init", horizon, du)
         x, u, t = np.zeros(dx), np.zeros(du), np.int64(0)
         model, cost, terminal_cost = snapshot(model, x, u, t), snapshot(cost, x, u, t), snapshot(terminal_cost, x)
-        check_dynamics(model, "the model", dx, du)
+        check_dynamics(model, "the model", x0, u_init)
         check_cost(cost, dx, du, horizon)
         if varies_by_trial(cost):
             raise InputError("the cost of a Problem must be the same in every trial: it may depend on x, u and t only")

@@ -1,12 +1,20 @@
 """Gymnasium environments as plants."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from nestedoco.support.checks import InputError, count
 from nestedoco_control.modelling.problem import Problem
+
+
+def _bit_generators(env: Any) -> Iterator[np.random.BitGenerator]:
+    """Those of `np_random`, and of any other NumPy generator that the environment or its wrappers hold."""
+    held = vars(env)
+    yield from (value.bit_generator for value in held.values() if isinstance(value, np.random.Generator))
+    if hasattr(held.get("env"), "unwrapped"):
+        yield from _bit_generators(held["env"])
 
 
 class Environment:
@@ -17,7 +25,8 @@ class Environment:
     Args:
         env: The environment. The problem's limits must lie within its action space.
         state: A function from an observation to the problem's state. By default they are the same.
-        seed: Every `reset` gets it, so that each trial has the same start. With None the start varies.
+        seed: Every `reset` gets it, so that each trial has the same start. The noise after that depends on it and on
+            the trial's number alone. With None the start varies, and nothing is seeded.
         options: For `reset`.
     """
 
@@ -38,7 +47,7 @@ class Environment:
             raise InputError(f"state must be a function of the observation, not {state!r:.80}")
         self._env, self._space, self._state = env, space, state or np.ravel
         self._seed, self._options = None if seed is None else count(seed, "seed", least=0), options
-        self._running = False
+        self._running, self._trial = False, 0
 
     @property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
@@ -64,10 +73,17 @@ class Environment:
                 f"make it with max_episode_steps={problem.horizon}"
             )
 
+    def seek(self, trial: int) -> None:
+        """Make the next `reset` start the trial of this number, counted from 0."""
+        self._trial = trial
+
     def reset(self) -> Any:
         """Start a trial, and return the state."""
         observation, _ = self._env.reset(seed=self._seed, options=self._options)
-        self._running = True
+        if self._seed is not None:  # the seed would repeat all later noise too, and a learner would learn it
+            for k, bits in enumerate(_bit_generators(self._env)):
+                bits.state = type(bits)(np.random.SeedSequence(self._seed, spawn_key=(self._trial, k))).state
+        self._running, self._trial = True, self._trial + 1
         return self._state(observation)
 
     def step(self, action: np.ndarray) -> Any:

@@ -9,8 +9,9 @@ from nestedoco.numerics.freezing import freeze
 from nestedoco.numerics.tracing import snapshot
 from nestedoco.support.checks import InputError, count, real_array
 from nestedoco_control.modelling.costs import takes
-from nestedoco_control.modelling.linear_model import as_dynamics, is_system
-from nestedoco_control.modelling.outputs import hidden_size, measured_size, on_system
+from nestedoco_control.modelling.integrators import Integrator
+from nestedoco_control.modelling.linear_model import LinearModel, as_dynamics, is_system, same_period
+from nestedoco_control.modelling.outputs import OutputModel, hidden_size, measured_size, on_system
 from nestedoco_control.modelling.problem import Problem, check_dynamics
 from nestedoco_control.modelling.schedules import as_trial_rows
 from nestedoco_control.plants.gymnasium import Environment
@@ -49,6 +50,20 @@ def as_simulated(dynamics: Any) -> Any:
     return freeze(dynamics) if is_system(dynamics) else snapshot(dynamics)
 
 
+def _period(dynamics: Any) -> float | None:
+    dynamics = dynamics.system if isinstance(dynamics, OutputModel) else dynamics
+    return dynamics.dt if isinstance(dynamics, LinearModel | Integrator) else None
+
+
+def check_period(problem: Problem, plant: Any) -> None:
+    """Raise `InputError` if the model and the plant both know their sample times, and these differ."""
+    modelled, real = _period(problem.model), _period(plant)
+    if modelled and real and not same_period(modelled, real):
+        raise InputError(
+            f"the model's step is dt = {modelled:g}, but the plant's is dt = {real:g}: sample both at the same rate"
+        )
+
+
 @attrs.frozen(eq=False)
 class Simulator:
     """A plant in `jax.numpy`, whose whole trials are compiled. The learners still see only its measurements.
@@ -79,7 +94,7 @@ class Simulator:
 
     def check(self, problem: Problem, trials: int) -> None:
         real, size = self.real(problem), measured_size(problem)
-        check_dynamics(real.model, "the plant", real.dx, real.du)
+        check_dynamics(real.model, "the plant", real.x0, real.u_init)
         for name in "process_noise", "sensor_noise":
             if (shape := getattr(self, name).shape) not in ((), (size,)):
                 raise InputError(f"{name} has shape {shape}, but needs one number or ({size},)")
@@ -87,6 +102,7 @@ class Simulator:
             shape = as_trial_rows(self.disturbances, "disturbances", problem.horizon, size).shape
             if shape[0] < trials:
                 raise InputError(f"disturbances has shape {shape}, but needs {(trials, problem.horizon, size)}")
+        check_period(problem, real.model)
 
     def draw(self, problem: Problem, trial: int) -> tuple[np.ndarray, np.ndarray]:
         """What is added to each next state, and to each of the T + 1 measurements."""
@@ -120,7 +136,7 @@ class _Stepped:
 
 
 def as_plant(plant: Any, problem: Problem, trials: int) -> Simulator | Machine:
-    """Any kind of plant as one of the two that a controller runs, checked for this many trials."""
+    """Any kind of plant as one of the two that a controller runs, checked for this many trials and set to the last."""
     if is_system(plant):
         plant = Simulator(plant)
     elif hasattr(plant, "action_space") and hasattr(plant, "unwrapped"):
@@ -130,6 +146,7 @@ def as_plant(plant: Any, problem: Problem, trials: int) -> Simulator | Machine:
         return plant
     if isinstance(plant, Environment):
         plant.check(problem)
+        plant.seek(trials - 1)
     if hasattr(plant, "reset") and hasattr(plant, "step"):
         return plant
     if hidden_size(problem):
@@ -137,5 +154,6 @@ def as_plant(plant: Any, problem: Problem, trials: int) -> Simulator | Machine:
             f"a plant that shows only outputs must be a linear model, or have reset() and step(u), not {plant!r:.80}"
         )
     if callable(plant) and takes(plant, 3):
+        check_period(problem, plant)
         return _Stepped(plant, problem.x0)
     raise InputError(f"the plant must be a function g(x, u, t), or have reset() and step(u), not {plant!r:.80}")

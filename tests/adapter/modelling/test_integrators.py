@@ -55,3 +55,23 @@ def test_the_jacobians_are_those_of_a_zero_order_hold():
 def test_bad_input_is_named(changes, message):
     with pytest.raises(no.InputError, match=message):
         nc.Problem(nc.rk4(**{"rate": driven, "dt": DT, **changes}), nc.QuadraticCost(np.eye(2), 1), X, 10)
+
+
+def servo(x, u, time):
+    return np.array([[0, 1, 0], [0, -0.1, 1], [0, -50, -500]]) @ x + np.array([0, 0, 500]) * u
+
+
+@pytest.mark.parametrize("integrator", [nc.euler, nc.rk4])
+def test_an_unstable_step_on_stiff_dynamics_is_refused(integrator):
+    def problem(substeps):
+        return nc.Problem(integrator(servo, 0.02, substeps=substeps), nc.QuadraticCost(np.eye(3), 1), [1, 0, 0], 50)
+
+    with pytest.raises(no.InputError, match=r"the model is unstable: .* stiff, .* substeps=10 or more"):
+        problem(3)
+    with pytest.raises(no.InputError, match="the plant is unstable"):
+        nc.learn(problem(10), nc.Simulator(integrator(servo, 0.02)))
+
+
+def test_growth_that_is_slow_or_the_dynamics_own_is_no_stiffness():
+    nc.Problem(nc.euler(driven, DT), nc.QuadraticCost(np.eye(2), 1), [0, 0], 10)
+    nc.Problem(nc.rk4(lambda x, u, time: 20 * x + u, DT), nc.QuadraticCost(1, 1), 1, 10)

@@ -55,9 +55,43 @@ def test_a_fast_transfer_function_of_high_order_is_sampled_accurately():
     np.testing.assert_allclose(impulse_response(model, 100), impulse_response(disk_drive.stage(), 100), atol=1e-7)
 
 
+def test_a_slow_filter_keeps_its_poles_and_its_gain():
+    zeros, poles, gain = scipy.signal.butter(6, 0.001, output="zpk")
+    model = nc.LinearModel.of(scipy.signal.dlti(zeros, poles, gain))
+    assert np.abs(np.linalg.eigvals(model.A)).max() == pytest.approx(np.abs(poles).max(), abs=1e-9)
+    assert model.C @ np.linalg.solve(np.eye(6) - model.A, model.B) + model.D == pytest.approx(1, abs=1e-9)
+
+
+@pytest.mark.parametrize("zeros", [[], [0], [-3, 0.5j, -0.5j], [1, 2, 3, 4, 5]])
+@pytest.mark.parametrize("poles", [[0, 0, -1, -1 + 2j, -1 - 2j], [0.1, 0.2, 0.3, 0.4, 0.5, 1]])
+def test_zeros_poles_and_gain_keep_their_frequency_response(zeros, poles):
+    model, z = nc.LinearModel.of(scipy.signal.dlti(zeros, poles, -7)), 0.3 + 1j
+    response = model.C @ np.linalg.solve(z * np.eye(len(poles)) - model.A, model.B) + model.D
+    assert response.item() == pytest.approx(-7 * np.prod(z - np.array(zeros)) / np.prod(z - np.array(poles)))
+
+
+@pytest.mark.parametrize("poles", [[1, 1, 1, 1], [0.5] * 8, [1.001], scipy.signal.butter(6, 0.01, output="zpk")[1]])
+def test_coefficients_that_fix_their_poles_are_taken(poles):
+    assert len(nc.LinearModel.of(control.zpk([], poles, 1, dt=1)).A) == len(poles)
+
+
+def test_a_plant_with_another_sample_time_is_refused():
+    slow, fast, unknown = (control.ss(0.5, 1, 1, 0, dt) for dt in (0.1, 0.001, True))
+    lag, cost = nc.rk4(lambda x, u, time: u - x, 0.1), nc.QuadraticCost(1, 1)
+    for problem in nc.Problem(slow, cost, 1, 5), nc.Problem(lag, cost, 1, 5), nc.output_problem(slow, cost, 5):
+        nc.Simulator(unknown).check(problem, 1)
+        for plant in fast, nc.LinearModel.of(control.ss(-1, 1, 1, 0), 0.001):
+            with pytest.raises(no.InputError, match=r"the model's step is dt = 0.1, but the plant's is dt = 0.001"):
+                nc.learn(problem, plant)
+
+
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
+        (lambda: nc.LinearModel.of(control.zpk(*scipy.signal.butter(6, 0.001, output="zpk"), dt=1)), "to rounding"),
+        (lambda: nc.LinearModel.of(scipy.signal.dlti([], [0.5j], 1)), "conjugate pairs"),
+        (lambda: nc.LinearModel.of(scipy.signal.dlti([1, 2], [0.5], 1)), "not causal"),
+        (lambda: nc.LinearModel.of(nc.LinearModel.of(SAMPLED), 0.2), "already sampled, every 0.1"),
         (lambda: nc.LinearModel.of(control.ss(0.5, 1, 1, 0, None), 0.1), "dt=None"),
         (lambda: nc.LinearModel.of(SAMPLED, 0.2), "already sampled, every 0.1"),
         (lambda: nc.LinearModel.of(control.tf([1, 0, 0], [1, 1]), 0.1), "not causal"),
@@ -95,6 +129,28 @@ def test_an_environment_starts_alike_and_ends_when_it_is_over():
     short = nc.Environment(gymnasium.make("Pendulum-v1", max_episode_steps=2), seed=None)
     assert not np.array_equal(short.reset(), short.reset())
     assert [short.step(np.zeros(1)) is None for _ in range(3)] == [False, False, True]
+
+
+class Gusty(gymnasium.Env):
+    action_space = observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (2,), float)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.own = np.random.default_rng(seed)
+        return self.np_random.normal(size=2), {}
+
+    def step(self, action):
+        return np.array([self.np_random.normal(), self.own.normal()]), 0.0, False, False, {}
+
+
+def test_an_environments_noise_is_fresh_in_each_trial_and_repeats_with_the_seed():
+    problem = nc.Problem(nc.LinearModel(np.zeros((2, 2)), np.eye(2)), nc.QuadraticCost(np.eye(2), np.eye(2)), [0, 0], 4)
+    plant = nc.Environment(gymnasium.Wrapper(Gusty()))
+    states, again = (nc.learn(problem, plant, 2, "ilqg").states for _ in range(2))
+    np.testing.assert_array_equal(states, again)
+    assert (states[0, 0] == states[1, 0]).all() and len(np.unique(states[:, 1:])) == states[:, 1:].size
+    (controller := nc.learn(problem, Gusty(), 1, "ilqg").controller).run_trial(Gusty())
+    np.testing.assert_array_equal(controller.last_trial.states, states[1])
 
 
 @pytest.mark.parametrize(
