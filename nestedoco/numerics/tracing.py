@@ -311,3 +311,16 @@ def cond(condition: Array, if_true: Callable[[], R], if_false: Callable[[], R]) 
     if not _on_host.get():
         return jax.lax.cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
+
+
+def seldom(condition: Array, compute: Callable[..., R], operands: Sequence[Tree], otherwise: R) -> R:
+    """`lax.cond` for a costly branch. Under `vmap` both branches run, so a loop skips this one if no item needs it."""
+
+    def once(state: tuple[Array, R]) -> tuple[bool, R]:
+        # XLA would move the work out of the loop, if it did not depend on the loop's state.
+        return False, compute(*jax.tree.map(lambda leaf: jnp.where(state[0], leaf, 0), operands))
+
+    def looped() -> R:
+        return jax.lax.while_loop(lambda state: state[0], once, (condition, otherwise))[1]
+
+    return jax.lax.cond(condition, looped, lambda: otherwise)

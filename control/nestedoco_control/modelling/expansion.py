@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.numerics.linalg import ratio
+from nestedoco.numerics.tracing import seldom
 from nestedoco.support.types import Array, Tree
 
 _DECADES = 16  # a minimum is sought from 1e-16 to 1e16 away
@@ -52,18 +53,11 @@ def limiting(derivatives: Callable[..., Tree], *point: Array) -> Tree:
     direct = derivatives(*point)
     undefined = ~jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(direct)))
 
-    def sample(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
-        k, nearby = state
-        there = derivatives(*(part + jnp.asarray(_NUDGES, part.dtype)[k] * _nudge(part) for part in point))
-        return k + 1, jax.tree.map(lambda rows, row: rows.at[k].set(row), nearby, there)
+    def from_nearby(*point: Array) -> Tree:
+        points = [part + jnp.tensordot(_NUDGES.astype(part.dtype), _nudge(part), 0) for part in point]
+        return jax.tree.map(_limit, direct, jax.lax.map(lambda near: derivatives(*near), points))
 
-    def from_nearby() -> Tree:
-        blank = jax.tree.map(lambda leaf: jnp.zeros((len(_NUDGES), *leaf.shape), leaf.dtype), direct)
-        # Under vmap both branches run, so the loop too must know when it is not needed.
-        nearby = jax.lax.while_loop(lambda state: undefined & (state[0] < len(_NUDGES)), sample, (0, blank))[1]
-        return jax.tree.map(_limit, direct, nearby)
-
-    return jax.lax.cond(undefined, from_nearby, lambda: direct)
+    return seldom(undefined, from_nearby, point, direct)
 
 
 def jacobian(function: Callable[[Array], Array], point: Array) -> Array:

@@ -5,7 +5,7 @@ that cannot be rolled out is approached through paths with gaps, as in FDDP (Mas
 point that fails the second-order test it restarts with noise, as perturbed gradient descent does (Jin et al., 2017).
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import attrs
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.numerics.tracing import Node, compiled, select
+from nestedoco.numerics.tracing import Node, compiled, seldom, select
 from nestedoco.support.checks import InputError, count, number, real_array
 from nestedoco.support.status import Status
 from nestedoco.support.types import Array
@@ -112,15 +112,6 @@ def _starting_path(problem: Problem, start: Policy) -> Trajectory:
     return select(sound, path, resting)
 
 
-def _and(condition: Array, test: Callable[[], Array]) -> Array:
-    """Short-circuiting `and`. The loop keeps it so under `vmap`, where both branches of a `cond` run."""
-
-    def once() -> Array:
-        return jax.lax.while_loop(lambda state: state[0], lambda _: (False, test()), (condition, False))[1]
-
-    return jax.lax.cond(condition, once, lambda: False)
-
-
 def _perturbations(local: LQProblem, better: Improvement, cost: Array, stationary: Array) -> Array:
     """Noise, the same in every run; and an offset of the actions that have no effect, or after a stall of all."""
     effect = jnp.einsum("txu,txy,tyu->tu", local.B, better.value_curvature, local.B)
@@ -144,7 +135,8 @@ def _descend(problem: Problem, start: Policy, max_iterations: Array, tolerance: 
         # Damping shrinks the predicted reduction without bringing the optimum any nearer.
         floor = tolerance * (jnp.abs(path.cost) + tolerance * jnp.nan_to_num(jnp.abs(first.cost), posinf=0.0))
         converged = usable & real & (-better.linear_term * (1 + damping) <= floor)
-        minimum = _and(converged, lambda: is_minimum(problem, path.states, path.actions, local, better))
+        due = converged & (search.code == _RUNNING)  # under vmap, searches that have ended come here too
+        minimum = seldom(due, partial(is_minimum, problem), (path.states, path.actions, local, better), np.False_)
 
         def attempt(state: tuple[Array, Trajectory, Array]) -> tuple[Array, Trajectory, Array]:
             share = state[0] / 2
@@ -171,9 +163,8 @@ def _descend(problem: Problem, start: Policy, max_iterations: Array, tolerance: 
             _RUNNING,
         )
         gains = jnp.where(accepted | converged, better.gains, search.gains)
-        return _Search(
-            path, gains, damping, search.iterations + 1, code, _perturbations(local, better, path.cost, converged)
-        )
+        perturbations = _perturbations(local, better, path.cost, converged)
+        return _Search(path, gains, damping, search.iterations + 1, code, perturbations)
 
     return jax.lax.while_loop(lambda search: search.code == _RUNNING, iterate, _begin(first, start))
 
