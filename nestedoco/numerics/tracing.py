@@ -324,3 +324,19 @@ def seldom(condition: Array, compute: Callable[..., R], operands: Sequence[Tree]
         return jax.lax.while_loop(lambda state: state[0], once, (condition, otherwise))[1]
 
     return jax.lax.cond(condition, looped, lambda: otherwise)
+
+
+def as_one_kernel(compute: Callable[..., R], *operands: Tree) -> R:
+    """`compute(*operands)`, as a loop of one pass if `tune_xla` is in force, under which a small loop is one kernel.
+
+    XLA would otherwise share the operations among threads, which take longer to wake than a small problem runs.
+    """
+    if not xla.options:
+        return compute(*operands)
+
+    @jax.jit  # so that asking for its shapes does not trace it again
+    def once(due: Array) -> tuple[Array, R]:
+        return jnp.array(False), compute(*jax.tree.map(lambda leaf: jnp.where(due, leaf, 0), operands))
+
+    blank = jax.tree.map(jnp.zeros_like, once.eval_shape(due := jnp.array(True))[1])
+    return jax.lax.while_loop(lambda state: state[0], lambda state: once(state[0]), (due, blank))[1]

@@ -66,7 +66,7 @@ def check_tables(function: Callable[..., Array], name: str, point: Tree, **count
     for noun, count in counts.items():
         overruns = _overruns(function, point, tuple(np.arange(count) * (other == noun) for other in counts))
         # What is out of bounds from the start is indexed by the state, of which `point` is no real value.
-        if not is_traced(overruns) and np.any(overruns) and not overruns[0]:
+        if not is_traced(overruns) and (overruns := np.asarray(overruns)).any() and not overruns[0]:
             raise InputError(
                 f"{name} reads past the end of a table from {noun} {np.argmax(overruns)} on, but there are {count} "
                 f"{noun}s. Lengthen the table, or hold its last row by clipping the index with jnp.minimum"

@@ -14,6 +14,7 @@ from nestedoco.numerics.linalg import inverse, matmul, matvec, ratio, solve
 from nestedoco.numerics.snapshots import is_traced
 from nestedoco.numerics.subgradients import subdifferentiable
 from nestedoco.numerics.tracing import compiled
+from nestedoco.numerics.trigonometry import with_stored_sines
 from nestedoco.support.types import Array
 from nestedoco_control.modelling.expansion import Expansion, expand, limiting
 from nestedoco_control.modelling.problem import Problem
@@ -51,17 +52,18 @@ def _fill_undefined(rows: Array, defined: Array) -> Array:
 @compiled
 def differentiate(problem: Problem, states: Array, actions: Array, cautious: bool, guarded: bool) -> LQProblem:
     """`linearise` if `guarded`. Otherwise plain automatic differentiation, which compiles in half the time."""
+    dx = problem.dx
 
     def guard(function: Callable[..., Array]) -> Callable[..., Array]:
         return subdifferentiable(function) if guarded else function
 
     def at(x: Array, u: Array, after: Array, t: Array) -> tuple[Array, Array, Array, Expansion]:
         model, cost = guard(lambda x, u: problem.advance(x, u, t)), guard(lambda x, u: problem.stage_cost(x, u, t))
-        (A, B), landed = jax.jacfwd(lambda x, u: (model(x, u),) * 2, (0, 1), has_aux=True)(x, u)
-        return A, B, landed - after, expand(cost, x, u, cautious=cautious)
+        both, landed = jax.jacfwd(lambda v: (model(v[:dx], v[dx:]),) * 2, has_aux=True)(jnp.concatenate([x, u]))
+        return both[:, :dx], both[:, dx:], landed - after, expand(cost, x, u, cautious=cautious)
 
     def along(points: Array, actions: Array) -> LQProblem:
-        steps = jax.vmap(at)(points[:-1], actions, states[1:], jnp.arange(problem.horizon))
+        steps = with_stored_sines(jax.vmap(at), points[:-1], actions, states[1:], jnp.arange(problem.horizon))
         final = expand(lambda x, _: guard(problem.final_cost)(x), points[-1], actions[-1, :0])
         return LQProblem(*steps, None, final.x, final.xx)
 
@@ -116,6 +118,10 @@ def _within(curvature: Array, gradient: Array, low: Array, high: Array) -> tuple
         )
 
     pressed = ((low >= 0) & (gradient >= 0)) | ((high <= 0) & (gradient <= 0))
+    if len(gradient) == 1:  # the minimum on a line is the unconstrained one, clipped
+        free_inverse = _free_inverse(curvature, ~pressed)
+        move = -free_inverse[0] * gradient
+        return jnp.clip(move, low, high), jnp.where((move < low) | (move > high), 0.0, free_inverse)
     start = jnp.zeros_like(gradient), ~pressed, jnp.zeros_like(curvature), jnp.array(True), 0
     point, _, free_inverse, _, _ = jax.lax.while_loop(lambda s: s[3] & (s[4] < 5 * len(gradient) + 5), iterate, start)
     return point, free_inverse
@@ -129,23 +135,16 @@ def _damped(curvature: Array, gradient: Array, damping: Array) -> Array:
 
 
 def _homogeneous(local: LQProblem) -> tuple[Array, tuple[Array, Array]]:
-    """The final cost, and each step's dynamics and cost, as single matrices over the vector (δx, 1, δu).
+    """The final cost, and each step's dynamics and cost, as single matrices over the vector (1, δx, δu).
 
     A small loop's time goes by the number of its operations more than by their size, and XLA runs a body of up to
-    eight without scheduling them.
+    eight without scheduling them. A cost is kept as the matrix that gives its gradient, so it has no row for the 1.
     """
     c, (T, dx, du) = local.cost, local.B.shape
-    last_row = jnp.broadcast_to(jnp.eye(1, dx + 1 + du, dx), (T, 1, dx + 1 + du))
-    dynamics = jnp.block([[local.A, local.defects[..., None], local.B], [last_row]])
-    cost = jnp.block(
-        [
-            [c.xx, c.x[..., None], c.ux.mT],
-            [c.x[:, None], jnp.zeros((T, 1, 1)), c.u[:, None]],
-            [c.ux, c.u[..., None], c.uu],
-        ]
-    )
-    final = jnp.block([[local.final_curvature, local.final_gradient[:, None]], [local.final_gradient, jnp.zeros(1)]])
-    return final, (dynamics, cost)
+    first_row = jnp.broadcast_to(jnp.eye(1, 1 + dx + du), (T, 1, 1 + dx + du))
+    dynamics = jnp.block([[first_row], [local.defects[..., None], local.A, local.B]])
+    cost = jnp.block([[c.x[..., None], c.xx, c.ux.mT], [c.u[..., None], c.ux, c.uu]])
+    return jnp.hstack([local.final_gradient[:, None], local.final_curvature]), (dynamics, cost)
 
 
 @compiled
@@ -155,25 +154,25 @@ def backward_pass(local: LQProblem, damping: Array = 0.0) -> Improvement:
     The damping is relative to each action's own curvature, so units do not matter.
     """
     dx = local.A.shape[-1]
-    state, action = slice(dx + 1), slice(dx + 1, None)
 
     def backward(value: Array, step: tuple) -> tuple[Array, tuple[Array, Array]]:
         dynamics, cost, room = step
-        value = (value + value.T) / 2
-        ahead = cost + matmul(dynamics.T, matmul(value, dynamics))
-        ux, uu, in_u = ahead[action, state], ahead[action, action], ahead[action, dx]
+        value = jnp.hstack([value[:, :1], (value[:, 1:] + value[:, 1:].T) / 2])
+        ahead = cost + matmul(dynamics[1:, 1:].T, matmul(value, dynamics))
+        in_u, ux, uu = ahead[dx:, 0], ahead[dx:, : 1 + dx], ahead[dx:, 1 + dx :]
         damped = _damped(uu, in_u, damping)
         if room is None:
             law = solve(damped, ux)
         else:
             k, free_inverse = _within(damped, in_u, *room)
-            law = jnp.concatenate([matmul(free_inverse, ux[:, :dx]), -k[:, None]], axis=1)
-        # The law is δu = −law (δx, 1).
-        before = ahead[state, state] + matmul(law.T, matmul(uu, law) - 2 * ux)
-        return before, (jnp.concatenate([law, ahead[action, dx:]], axis=1), value[:dx, :dx])
+            law = jnp.concatenate([-k[:, None], matmul(free_inverse, ux[:, 1:])], axis=1)
+        # The law is δu = −law (1, δx).
+        closed = ahead[:, : 1 + dx] - matmul(ahead[:, 1 + dx :], law)
+        before = closed[:dx] - matmul(law[:, 1:].T, closed[dx:])
+        return before, (jnp.concatenate([law, in_u[:, None], uu], axis=1), value[:, 1:])
 
     final, steps = _homogeneous(local)
     rows, value_curvature = jax.lax.scan(backward, final, (*steps, local.room), reverse=True)[1]
-    gains, k, in_u, uu = rows[..., :dx], -rows[..., dx], rows[..., dx + 1], rows[..., dx + 2 :]
+    k, gains, in_u, uu = -rows[..., 0], rows[..., 1 : 1 + dx], rows[..., 1 + dx], rows[..., 2 + dx :]
     linear, quadratic = jnp.sum(k * in_u), jnp.sum(k[:, :, None] * uu * k[:, None]) / 2
     return Improvement(k, gains, _damped(uu, in_u, damping), value_curvature, linear / len(k), quadratic / len(k))

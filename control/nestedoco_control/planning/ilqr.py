@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.numerics.tracing import Node, compiled, seldom, select
+from nestedoco.numerics.tracing import Node, as_one_kernel, compiled, seldom, select
 from nestedoco.support.checks import InputError, count, number, real_array
 from nestedoco.support.status import Status
 from nestedoco.support.types import Array
@@ -80,7 +80,7 @@ class Plan(Node):
 
         For a batch of plans, it is that of the worst.
         """
-        return _STATUSES[int(self._code.max())]
+        return _STATUSES[int(np.asarray(self._code).max())]
 
     @property
     def policy(self) -> Policy:
@@ -94,12 +94,11 @@ class _Search(NamedTuple):
     damping: Array
     iterations: Array
     code: Array
-    perturbations: Array  # for a restart from the path
 
 
 def _begin(path: Trajectory, start: Policy) -> _Search:
-    unperturbed = jnp.zeros((*path.actions.shape, 2))
-    return _Search(path, jnp.asarray(start.gains), jnp.array(0.0), jnp.array(0), jnp.array(_RUNNING), unperturbed)
+    zero = jnp.zeros((), path.states.dtype)
+    return _Search(path, jnp.asarray(start.gains), zero, jnp.array(0), jnp.array(_RUNNING))
 
 
 def _starting_path(problem: Problem, start: Policy) -> Trajectory:
@@ -121,22 +120,29 @@ def _perturbations(local: LQProblem, better: Improvement, cost: Array, stationar
     return jnp.stack([sizes * noise, sizes * (inert | ~stationary)], axis=-1)
 
 
-def _descend(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array, guarded: bool) -> _Search:
-    """Iterate until the steps vanish or fail. If `guarded`, the model may be undefined in places."""
+def _descend(
+    problem: Problem, start: Policy, max_iterations: Array, tolerance: Array, guarded: bool
+) -> tuple[_Search, LQProblem, Improvement]:
+    """Iterate until the steps vanish or fail. Also returns the last local problem, and its solution.
+
+    If `guarded`, the model may be undefined in places.
+    """
     first = _starting_path(problem, start)
     tolerance = jnp.maximum(tolerance, 10 * jnp.finfo(first.cost.dtype).eps)
 
-    def iterate(search: _Search) -> _Search:
-        path, damping = search.path, search.damping
+    @jax.jit  # so that asking for its shapes does not trace it again
+    def approximate(path: Trajectory, damping: Array) -> tuple[LQProblem, Improvement]:
         local = differentiate(problem, path.states, path.actions, False, guarded)
-        better = backward_pass(local, damping)
+        return local, backward_pass(local, damping)
+
+    def iterate(search: _Search) -> tuple[_Search, LQProblem, Improvement]:
+        path, damping = search.path, search.damping
+        local, better = approximate(path, damping)
         usable = jnp.isfinite(better.linear_term + better.quadratic_term + jnp.sum(better.gains))
         real = jnp.isfinite(path.cost)
         # Damping shrinks the predicted reduction without bringing the optimum any nearer.
         floor = tolerance * (jnp.abs(path.cost) + tolerance * jnp.nan_to_num(jnp.abs(first.cost), posinf=0.0))
         converged = usable & real & (-better.linear_term * (1 + damping) <= floor)
-        due = converged & (search.code == _RUNNING)  # under vmap, searches that have ended come here too
-        minimum = seldom(due, partial(is_minimum, problem), (path.states, path.actions, local, better), np.False_)
 
         def attempt(state: tuple[Array, Trajectory, Array]) -> tuple[Array, Trajectory, Array]:
             share = state[0] / 2
@@ -158,15 +164,18 @@ def _descend(problem: Problem, start: Policy, max_iterations: Array, tolerance: 
         spent = search.iterations + 1 >= max_iterations
         stuck = (damping > _MOST_DAMPING) | (spent & ~usable & (not guarded))
         code = jnp.select(
-            [minimum, converged, (stuck | spent) & jnp.isinf(path.cost), stuck, spent],
-            [_CONVERGED, _STATIONARY, _NOT_FINITE, _STALLED, _ITERATION_LIMIT],
+            [converged, (stuck | spent) & jnp.isinf(path.cost), stuck, spent],
+            [_STATIONARY, _NOT_FINITE, _STALLED, _ITERATION_LIMIT],
             _RUNNING,
         )
         gains = jnp.where(accepted | converged, better.gains, search.gains)
-        perturbations = _perturbations(local, better, path.cost, converged)
-        return _Search(path, gains, damping, search.iterations + 1, code, perturbations)
+        return _Search(path, gains, damping, search.iterations + 1, code), local, better
 
-    return jax.lax.while_loop(lambda search: search.code == _RUNNING, iterate, _begin(first, start))
+    begin = _begin(first, start)
+    blank = jax.tree.map(jnp.zeros_like, approximate.eval_shape(begin.path, begin.damping))
+    end, local, better = jax.lax.while_loop(lambda s: s[0].code == _RUNNING, lambda s: iterate(s[0]), (begin, *blank))
+    minimum = (end.code == _STATIONARY) & is_minimum(problem, end.path.states, end.path.actions, local, better)
+    return end._replace(code=jnp.where(minimum, _CONVERGED, end.code)), local, better
 
 
 def _as_plan(end: _Search) -> Plan:
@@ -176,42 +185,62 @@ def _as_plan(end: _Search) -> Plan:
 @compiled
 def _solve_regular(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array) -> Plan:
     """One descent, without guards."""
-    return _as_plan(_descend(problem, start, max_iterations, tolerance, guarded=False))
+
+    def descend(start: Policy) -> Plan:
+        return _as_plan(_descend(problem, start, max_iterations, tolerance, guarded=False)[0])
+
+    return as_one_kernel(descend, start)
 
 
 @compiled
 def _solve_any(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array) -> Plan:
     """Guarded descents: from the start, then from around the best path until that is a minimum."""
 
-    def descend(state: tuple[_Search, Array, Array]) -> tuple[_Search, Array, Array]:
-        best, stage, returned = state  # stage 0 is the start, and the others are the restarts
-        change = best.perturbations @ jnp.asarray(_RESTARTS, best.path.cost.dtype)[stage - 1]
+    def descend(state: tuple[_Search, Array, Array, Array]) -> tuple[_Search, Array, Array, Array]:
+        best, perturbations, stage, returned = state  # stage 0 is the start, and the others are the restarts
+        change = perturbations @ jnp.asarray(_RESTARTS, best.path.cost.dtype)[stage - 1]
         policy = Policy(best.path.states[:-1], best.path.actions + change, best.gains)
-        end = _descend(problem, policy, max_iterations - best.iterations, tolerance, guarded=True)
+        end, local, better = _descend(problem, policy, max_iterations - best.iterations, tolerance, guarded=True)
         lower = (stage == 0) | (end.path.cost + (_SAME + 10 * tolerance) * jnp.abs(end.path.cost) < best.path.cost)
         best = select(lower, end, best)._replace(iterations=best.iterations + end.iterations)
+        around = _perturbations(local, better, end.path.cost, end.code == _STATIONARY)
+        perturbations = jnp.where(lower, around, perturbations)
         # A restart that leads to a lower point of the same kind is worth repeating.
         again = lower & (stage > 0) & (end.code == _STATIONARY)
-        return best, stage + ~again, ~lower & (returned | (end.code != _ITERATION_LIMIT))
+        return best, perturbations, stage + ~again, ~lower & (returned | (end.code != _ITERATION_LIMIT))
 
-    def going(state: tuple[_Search, Array, Array]) -> Array:
-        best, stage, _ = state
+    def going(state: tuple[_Search, Array, Array, Array]) -> Array:
+        best, _, stage, _ = state
         return (best.code != _CONVERGED) & (stage <= len(_RESTARTS)) & (best.iterations < max_iterations)
 
     guess = Trajectory(jnp.pad(start.states, ((0, 1), (0, 0))), jnp.asarray(start.actions), jnp.array(jnp.inf))
-    best, _, returned = jax.lax.while_loop(going, descend, (_begin(guess, start), jnp.array(0), jnp.array(False)))
+    begin = _begin(guess, start), jnp.zeros((*guess.actions.shape, 2)), jnp.array(0), jnp.array(False)
+    best, _, _, returned = jax.lax.while_loop(going, descend, begin)
     # A stationary path that no restart betters is taken for a minimum, if the iterations sufficed to try one.
     tested = jnp.where(returned | (best.iterations < max_iterations), _CONVERGED, _ITERATION_LIMIT)
     return _as_plan(best._replace(code=jnp.where(best.code == _STATIONARY, tested, best.code)))
 
 
+def _is_settled(plan: Plan) -> Array:
+    return (plan._code == _CONVERGED) | (plan._code == _ITERATION_LIMIT)
+
+
+@compiled
+def _solve_traced(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array) -> Plan:
+    """`solve`, where the outcome of the first descent is not known until it runs."""
+    plan = _solve_regular(problem, start, max_iterations, tolerance)
+    again = partial(_solve_any, problem, tolerance=tolerance)
+    return seldom(~_is_settled(plan), again, (start, max_iterations), plan)
+
+
 def solve(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array) -> Plan:
     """iLQR from a policy. Most problems need neither guards nor restarts, so those are compiled only on demand."""
-    if not isinstance(problem.x0, jax.core.Tracer):
-        plan = _solve_regular(problem, start, max_iterations, tolerance)
-        if not isinstance(plan.cost, jax.core.Tracer) and int(plan._code) in (_CONVERGED, _ITERATION_LIMIT):
-            return plan
-    return _solve_any(problem, start, max_iterations, tolerance)
+    arguments = problem, start, max_iterations, tolerance
+    if isinstance(problem.x0, jax.core.Tracer):
+        return _solve_traced(*arguments)
+    if isinstance((plan := _solve_regular(*arguments)).cost, jax.core.Tracer):
+        return _solve_traced(*arguments)
+    return plan if _is_settled(plan) else _solve_any(*arguments)
 
 
 def _as_start(start: Policy | None, problem: Problem) -> Policy:

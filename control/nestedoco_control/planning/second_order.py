@@ -10,7 +10,10 @@ import numpy as np
 from nestedoco.numerics.linalg import matmul, matvec, solve
 from nestedoco.numerics.subgradients import subdifferentiable
 from nestedoco.numerics.tracing import compiled
+from nestedoco.numerics.trigonometry import with_stored_sines
 from nestedoco.support.types import Array
+from nestedoco_control.modelling.costs import QuadraticCost
+from nestedoco_control.modelling.linear_model import LinearModel
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.planning.backward_pass import Improvement, LQProblem
 
@@ -38,7 +41,7 @@ def _hessians(problem: Problem, states: Array, actions: Array, costates: Array) 
         except ValueError:  # a while loop or a callback in the model, of which JAX takes only a Jacobian
             return cost
 
-    return jax.vmap(at)(jnp.hstack([states[:-1], actions]), costates, jnp.arange(problem.horizon))
+    return with_stored_sines(jax.vmap(at), jnp.hstack([states[:-1], actions]), costates, jnp.arange(problem.horizon))
 
 
 @compiled
@@ -48,6 +51,9 @@ def is_minimum(problem: Problem, states: Array, actions: Array, local: LQProblem
     The Hessian of J in the free actions is positive definite just if every pivot of the Riccati recursion on the
     Hamiltonian is (Dunn and Bertsekas, 1989). It says nothing of an action that enters as u³, or by a dead zone.
     """
+    quadratic = isinstance(problem.cost, QuadraticCost) and problem.terminal_cost is None
+    if quadratic and isinstance(problem.model, LinearModel):
+        return jnp.array(True)  # J is convex
     dx, eps, costates = problem.dx, jnp.finfo(local.A.dtype).eps, _costates(local, better.gains)
     hessians, dynamics = _hessians(problem, states, actions, costates), jnp.concatenate([local.A, local.B], 2)
     curvatures = jnp.diagonal(better.action_curvature, axis1=1, axis2=2)

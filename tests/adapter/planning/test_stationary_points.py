@@ -1,5 +1,6 @@
 """Saddles, flat starts and undefined derivatives. Problems differ only in numbers where they can, to compile once."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -86,3 +87,20 @@ def test_ilc_leaves_a_flat_start_that_only_the_plant_makes_wrong():
     problem = nc.Problem(thrust, nc.QuadraticCost(1, 0.1), 0, 10)
     result = nc.learn(problem, nc.Simulator(thrust, disturbances=np.full((14, 10, 1), -0.2)), 14, "ilc")
     assert result.costs[0] == pytest.approx(1.14) and result.costs[-1] == pytest.approx(0.1595, rel=1e-3)
+
+
+def test_only_the_items_of_a_batch_that_need_it_are_restarted():
+    def plan(x0):
+        return nc.ilqr(nc.Problem(lambda x, u, t: x + 0.1 * x * u + 0.1 * u**2, nc.QuadraticCost(1, 0.1, 1), x0, 30))
+
+    with jax.enable_x64(True):
+        batch = jax.jit(jax.vmap(plan))(np.array([0.0, 0.9]))
+    flat, regular = plan(0.0), plan(0.9)
+    assert batch.status.ok and flat.cost < 0.1 and np.asarray(batch.iterations)[1] == regular.iterations
+    np.testing.assert_allclose(batch.cost, [flat.cost, regular.cost], rtol=1e-8)
+
+
+def test_a_concave_terminal_cost_makes_a_saddle_of_a_linear_quadratic_problem():
+    model, cost = nc.LinearModel(1, 1), nc.QuadraticCost(0, 0.1)
+    plan = nc.ilqr(nc.Problem(model, cost, 0, 1, limits=(0, 1), terminal_cost=lambda x: -(x[0] ** 2)))
+    assert plan.status.ok and plan.cost == pytest.approx(-0.9)
