@@ -63,9 +63,11 @@ def differentiate(problem: Problem, states: Array, actions: Array, cautious: boo
         return both[:, :dx], both[:, dx:], landed - after, expand(cost, x, u, cautious=cautious)
 
     def along(points: Array, actions: Array) -> LQProblem:
-        steps = with_stored_sines(jax.vmap(at), points[:-1], actions, states[1:], jnp.arange(problem.horizon))
+        A, B, defects, cost = with_stored_sines(
+            jax.vmap(at), points[:-1], actions, states[1:], jnp.arange(problem.horizon)
+        )
         final = expand(lambda x, _: guard(problem.final_cost)(x), points[-1], actions[-1, :0])
-        return LQProblem(*steps, None, final.x, final.xx)
+        return LQProblem(A, B, defects, cost, None, final.x, final.xx)
 
     room = problem.limits and (problem.limits[0] - actions, problem.limits[1] - actions)
     if not guarded:

@@ -172,8 +172,10 @@ def _descend(
         return _Search(path, gains, damping, search.iterations + 1, code), local, better
 
     begin = _begin(first, start)
-    blank = jax.tree.map(jnp.zeros_like, approximate.eval_shape(begin.path, begin.damping))
-    end, local, better = jax.lax.while_loop(lambda s: s[0].code == _RUNNING, lambda s: iterate(s[0]), (begin, *blank))
+    local, better = jax.tree.map(jnp.zeros_like, approximate.eval_shape(begin.path, begin.damping))
+    end, local, better = jax.lax.while_loop(
+        lambda state: state[0].code == _RUNNING, lambda state: iterate(state[0]), (begin, local, better)
+    )
     minimum = (end.code == _STATIONARY) & is_minimum(problem, end.path.states, end.path.actions, local, better)
     return end._replace(code=jnp.where(minimum, _CONVERGED, end.code)), local, better
 
