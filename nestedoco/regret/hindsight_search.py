@@ -31,6 +31,7 @@ _AVERAGED_ITERATIONS = 2000
 _REACH = 10  # an unbounded set is searched to this many times the plays' own scale
 _SCALE_RATIO = 1e4  # the most by which a coordinate's scale may exceed its level's: a gradient may be mere round-off
 _CUT_ENTRIES = 256  # of x and one y together; the work of cutting planes grows as the fourth power
+_CHEAP_CUTS = 8  # entries at which halving the gap by cutting planes costs about one iteration of descent
 _CUT_ROUNDS = 60  # for each of those entries; a digit takes one or two
 _HALVINGS = 60  # of a step to where the loss is not finite
 _PENALTY = 2  # on the distance from a set, in gradient norms: any above 1 is exact
@@ -194,8 +195,8 @@ class Search:
         plain, extra, share = x, np.zeros_like(x), 0.0  # the next x is the plain step plus a share of the extra
         ceiling, predicted, record, recorded_at = np.inf, 0.0, np.inf, 0
         next_check = refusals = 0
-        # Cutting planes halve the gap in about as many rounds as there are entries, and their rounds cost far less.
-        patience = min(_PATIENCE, 2 * _CHECK_EVERY + self._entries // 4) if self._entries <= _CUT_ENTRIES else _PATIENCE
+        # With few entries, cutting planes halve the gap for the price of a few iterations. That price grows fast.
+        patience = min(_PATIENCE, 2 * _CHECK_EVERY + (self._entries / _CHEAP_CUTS) ** 2)
         for iteration in track(range(_ITERATIONS), "hindsight", progress):
             sample = self._respond(self._sample(plain + share * extra, ys), -1e-4 * predicted)
             gradient = sample.in_x / (smoothness * len(ys))
