@@ -1,4 +1,4 @@
-"""How many real trials the adaptive method needs: `python -m benchmarks.adaptive [ablation] [noise] [plants]`."""
+"""The adaptive method on our own plants: `python -m benchmarks.adaptive [paper] [noise] [repeating] [plants]`."""
 
 import sys
 import time
@@ -11,14 +11,12 @@ import numpy as np
 
 import nestedoco as no
 import nestedoco_control as nc
-from benchmarks.plants import DEVELOPMENT, HELD_OUT, Case
+from benchmarks.plants import CASES, Case
 from nestedoco_control.experiments.comparison import oracle_plans
 
+_TRIALS = 12
 VARIANTS = {
     "adaptive": nc.Adaptive(),
-    "no error model": nc.Adaptive(None),
-    "no GPC": nc.Adaptive(gpc=False),
-    "no trust region": nc.Adaptive(trust_region=False),
     "iGPC": nc.IGPC(),
 }
 
@@ -51,19 +49,19 @@ def _timed(problem: nc.Problem, plant: nc.Simulator, trials: int, method: Any) -
     return np.array(controller.costs), max(times[1:])
 
 
-def ablation() -> None:
+def paper() -> None:
     cases = [("quadrotor", wind) for wind in (0.1, 0.2, 0.4)] + [("reacher-gravity", 30)]
     _header("System", *VARIANTS, "Slowest replanning, s")
     for name, mismatch in cases + [("reacher-impulse", size) for size in (25, 50, 100)]:
         system = nc.system(name, mismatch)
         oracle = oracle_plans(system, 1)[0].cost
-        runs = [_timed(system.problem, system.plant, 30, method) for method in VARIANTS.values()]
+        runs = [_timed(system.problem, system.plant, _TRIALS, method) for method in VARIANTS.values()]
         _row([f"{name} {mismatch}", *(_settling(costs / oracle) for costs, _ in runs), f"{runs[0][1]:.2f}"])
 
 
 def _gusts(size: float, seed: int) -> np.ndarray:
     """Pushes on the quadrotor's two velocities, of period 25, with new phases in each trial."""
-    phases, pushes = np.random.default_rng(seed).uniform(0, 2 * np.pi, (20, 1, 2)), np.zeros((20, 100, 6))
+    phases, pushes = np.random.default_rng(seed).uniform(0, 2 * np.pi, (_TRIALS, 1, 2)), np.zeros((_TRIALS, 100, 6))
     pushes[..., 3:5] = size * np.sin(2 * np.pi * np.arange(100)[:, None] / 25 + phases)
     return pushes
 
@@ -71,25 +69,26 @@ def _gusts(size: float, seed: int) -> np.ndarray:
 def noise() -> None:
     windy = nc.system("quadrotor", 0.4)
     plants: dict[str, Callable[[int], dict[str, Any]]] = {
-        "process noise 0.003": lambda seed: {"process_noise": 0.003, "seed": seed},
-        "that, and sensor noise 0.01": lambda seed: {"process_noise": 0.003, "sensor_noise": 0.01, "seed": seed},
+        "process noise 0.003, sensor noise 0.01": lambda seed: {
+            "process_noise": 0.003,
+            "sensor_noise": 0.01,
+            "seed": seed,
+        },
         "gusts of 0.05": lambda seed: {"disturbances": _gusts(0.05, seed)},
         "gusts of 0.15": lambda seed: {"disturbances": _gusts(0.15, seed)},
     }
-    _header("Quadrotor 0.4, with", "oracle's policy", *VARIANTS, "ILC")
+    _header("Quadrotor 0.4, with", "oracle's policy", "adaptive", "no GPC", "iGPC")
+    methods = nc.Oracle(windy.plant.dynamics), nc.Adaptive(), nc.Adaptive(gpc=False), nc.IGPC()
     for name, options in plants.items():
-        seeded = [attrs.evolve(windy.plant, **options(seed)) for seed in range(3)]
+        plant = attrs.evolve(windy.plant, **options(0))
+        _row([name, *(float(nc.learn(windy.problem, plant, _TRIALS, m).costs[4:].mean()) for m in methods)])
 
-        def later(method: Any, seeded: list[nc.Simulator] = seeded) -> float:
-            return float(np.mean([nc.learn(windy.problem, plant, 20, method).costs[4:] for plant in seeded]))
 
-        tuned = min(later(nc.ILC(step)) for step in (0.05, 0.2, 0.5, 0.7, 1.0))
-        _row([name, *map(later, [nc.Oracle(windy.plant.dynamics), *VARIANTS.values()]), tuned])
-
-    _header("Double integrator", *VARIANTS)
+def repeating() -> None:
+    _header("Double integrator", "adaptive", "iGPC")
     for kind in "constant", "ramp", "sinusoid":
         system = nc.system("double-integrator", kind)
-        _row([kind, *(float(nc.learn(system.problem, system.plant, 30, m).costs.mean()) for m in VARIANTS.values())])
+        _row([kind, *(float(nc.learn(system.problem, system.plant, 30, m).costs.mean()) for m in ("adaptive", "igpc"))])
 
 
 class _Machine:
@@ -124,18 +123,16 @@ def _oracle(case: Case) -> float:
 
 
 def plants() -> None:
-    for title, cases in ("Developed on", DEVELOPMENT), ("Held out", HELD_OUT):
-        _header(title, "Trial 1", "Trial 3", "Trial 10", "Worst later", "adaptive", "iGPC", "no trust region", "worst")
-        for name, make in cases.items():
-            case = make()
-            oracle, methods = _oracle(case), (VARIANTS[key] for key in ("adaptive", "iGPC", "no trust region"))
-            ours, igpc, bold = (nc.learn(case.problem, _Machine(case), 20, method).costs / oracle for method in methods)
-            _row([name, *ours[[0, 2, 9]], ours[1:].max(), *map(_settling, (ours, igpc, bold)), bold[1:].max()])
+    _header("Plant", "Trial 1", "Trial 3", f"Trial {_TRIALS}", "Worst later", "Within 2% from")
+    for name, make in CASES.items():
+        case = make()
+        ratios = nc.learn(case.problem, _Machine(case), _TRIALS).costs / _oracle(case)
+        _row([name, *ratios[[0, 2, -1]], ratios[1:].max(), _settling(ratios)])
 
 
 if __name__ == "__main__":
     no.tune_xla()
-    parts = {part.__name__: part for part in (ablation, noise, plants)}
+    parts = {part.__name__: part for part in (paper, noise, repeating, plants)}
     if unknown := set(sys.argv[1:]) - set(parts):
         sys.exit(f"there is no part {unknown.pop()!r}: choose from {', '.join(parts)}")
     for chosen in sys.argv[1:] or parts:

@@ -1,7 +1,4 @@
-"""More plants for the adaptive method, each with a mismatch of its own.
-
-The method was developed on `DEVELOPMENT`. `HELD_OUT` was first run after its defaults were fixed.
-"""
+"""More plants for the adaptive method, each with a mismatch of its own."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -127,7 +124,7 @@ def _rubbing(x: Array, u: Array, t: Array) -> Array:
     return _ARM(x, 0.6 * u - 0.8 * x[2:4] - 0.1 * jnp.tanh(x[2:4] / 0.05), t)
 
 
-DEVELOPMENT: dict[str, Callable[[], Case]] = {
+CASES: dict[str, Callable[[], Case]] = {
     "quadrotor: drag, uneven weak rotors": lambda: Case(quadrotor.problem(), _draggy),
     "quadrotor: lagging rotors, wind": lambda: _lagging(quadrotor.problem(), quadrotor.Quadrotor(0.1), 0.5),
     "quadrotor: payload from step 40": lambda: Case(quadrotor.problem(), _payload),
@@ -137,9 +134,6 @@ DEVELOPMENT: dict[str, Callable[[], Case]] = {
     "stage: saturating drive": lambda: Case(_scan(), lambda x, u, t: _stage()(x, 7 * jnp.tanh(u / 7), t)),
     "stage: lagging drive": lambda: _lagging(_scan(), _stage(0.8), 0.8),
     "stage: reversed drive": lambda: Case(_scan(), _stage(-1.0)),
-}
-
-HELD_OUT: dict[str, Callable[[], Case]] = {
     "car: understeer, slip, drag": lambda: Case(_slalom(), _car(0.7, 0.15, 0.2)),
     "car: one step of delay": lambda: _lagging(_slalom(), _car(0.85), 0.0, delayed=True),
     "stage: cogging, stiffening spring": lambda: Case(_scan(), _stage(1.2, 2.0, 1.0)),

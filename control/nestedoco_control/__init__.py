@@ -11,6 +11,7 @@ from nestedoco_control.methods.adaptive.errors.base import ErrorFit, ErrorModel,
 from nestedoco_control.methods.adaptive.errors.gaussian_process import GaussianProcess
 from nestedoco_control.methods.adaptive.errors.physical import PhysicalParameters
 from nestedoco_control.methods.adaptive.method import Adaptive
+from nestedoco_control.methods.adaptive.report import Estimate, Identified
 from nestedoco_control.methods.ilc import IGPC, ILC
 from nestedoco_control.methods.ilqg import ILQG, Oracle
 from nestedoco_control.methods.norm_optimal import NormOptimalILC
@@ -37,8 +38,10 @@ __all__ = [
     "Environment",
     "ErrorFit",
     "ErrorModel",
+    "Estimate",
     "GaussianProcess",
     "Guarantee",
+    "Identified",
     "LinearModel",
     "LinearProblem",
     "LinearResult",

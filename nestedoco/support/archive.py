@@ -15,6 +15,7 @@ from nestedoco.support.checks import InputError
 from nestedoco.support.files import write_atomically
 
 FORMAT = 1
+_LATER_FORMATS = {"controller": 2}
 _HEADER = "header"
 
 FilePath = str | os.PathLike[str]
@@ -23,7 +24,7 @@ FilePath = str | os.PathLike[str]
 def save_archive(path: FilePath, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
     """Write the file whole, or leave the old one as it was."""
     buffer = io.BytesIO()
-    text = json.dumps({"format": FORMAT, "kind": kind, **header})
+    text = json.dumps({"format": _LATER_FORMATS.get(kind, FORMAT), "kind": kind, **header})
     contents: dict[str, Any] = {_HEADER: np.frombuffer(text.encode(), np.uint8), **arrays}
     np.savez_compressed(buffer, allow_pickle=False, **contents)
     try:
@@ -44,13 +45,13 @@ def load_archive(path: FilePath, kind: str) -> tuple[dict[str, Any], dict[str, n
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
             arrays = dict(archive)
         header = json.loads(arrays.pop(_HEADER).tobytes())
-        version, found = int(header["format"]), header["kind"]
+        version, found = int(header["format"]), str(header["kind"])
     except (KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is not a saved {kind}") from None
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, OSError, RuntimeError):
         raise InputError(f"{path} is truncated or damaged: restore it from a copy") from None
-    if version > FORMAT:
-        raise InputError(f"{path} has format {version}, newer than this nestedoco reads (format {FORMAT}). Upgrade it")
+    if version > (newest := _LATER_FORMATS.get(found, FORMAT)):
+        raise InputError(f"{path} has format {version}, newer than this nestedoco reads (format {newest}). Upgrade it")
     if found != kind:
         raise InputError(f"{path} holds a {found}, not a {kind}")
     return header, arrays

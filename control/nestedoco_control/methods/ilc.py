@@ -84,7 +84,9 @@ class _LineSearch(Planner):
             failures=np.int64(failures), last=trial, repeating=np.bool(may_be_noise and not memory.repeating)
         )
 
-    def replan(self, nominal: NominalPlan, memory: _Memory, trial: Trial) -> tuple[NominalPlan, _Memory]:
+    def replan(
+        self, nominal: NominalPlan, memory: _Memory, trial: Trial, measurements: Array
+    ) -> tuple[NominalPlan, _Memory]:
         memory = self._acceptance_test(memory, trial)
         best = memory.best
         if np.isinf(best.cost):  # there is no whole trial to step from

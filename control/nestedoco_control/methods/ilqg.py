@@ -2,7 +2,7 @@
 
 import attrs
 
-from nestedoco.support.types import Tree
+from nestedoco.support.types import Array, Tree
 from nestedoco_control.modelling.outputs import hidden_size, on_system
 from nestedoco_control.modelling.problem import Dynamics, Problem
 from nestedoco_control.plants.plants import Simulator, as_simulated, check_period
@@ -16,7 +16,7 @@ class _Unchanging(Planner):
     def first_memory(self, nominal: NominalPlan) -> Tree:
         return ()
 
-    def replan(self, nominal: NominalPlan, memory: Tree, trial: Trial) -> tuple[NominalPlan, Tree]:
+    def replan(self, nominal: NominalPlan, memory: Tree, trial: Trial, measurements: Array) -> tuple[NominalPlan, Tree]:
         return nominal, memory
 
 

@@ -36,7 +36,7 @@ class _NormOptimal(Planner):
     def first_memory(self, nominal: NominalPlan) -> Tree:
         return ()
 
-    def replan(self, nominal: NominalPlan, memory: Tree, trial: Trial) -> tuple[NominalPlan, Tree]:
+    def replan(self, nominal: NominalPlan, memory: Tree, trial: Trial, measurements: Array) -> tuple[NominalPlan, Tree]:
         if np.isinf(trial.cost):
             return nominal, memory
         errors = to_numpy(model_errors(self.problem, trial.states, trial.actions))

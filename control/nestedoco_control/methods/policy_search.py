@@ -28,7 +28,7 @@ from nestedoco_control.planning.backward_pass import backward_pass, linearise
 from nestedoco_control.planning.trajectory import Trajectory, mean_cost, model_errors
 from nestedoco_control.trials import gpc
 from nestedoco_control.trials.game import TrialGame
-from nestedoco_control.trials.method import Method, Setup
+from nestedoco_control.trials.method import Method, Setup, observer_for
 
 BasePolicy = Callable[[Tree, Array, Array], Array]
 
@@ -82,7 +82,7 @@ class _PolicyGame(TrialGame):
 
         Without that term, offsets pile up under a weak base policy, and can cost more than they save.
         """
-        (u, measured), t = data, world.t
+        (u, _), t, measured = data, world.t, self.next_state(world, *data)
         now, best_gain = take((world.tables, world.best_gains), t)
         free = is_free(self.problem.limits, u, t)[:, None]
         gap = best_gain + free * jax.jacfwd(self.base_action, 1)(x, world.x, t)
@@ -96,7 +96,7 @@ class _PolicyGame(TrialGame):
         return after, self.problem.stage_cost(world.x, u, t), feedback
 
     def end(self, world: Tree, x: Tree, y: Array, episode: Episode) -> Ending:
-        trial, steps = episode.data, jnp.arange(self.problem.horizon)
+        (trial, _), steps = episode.data, jnp.arange(self.problem.horizon)
         offsets = trial.actions - jax.vmap(self.base_action, (None, 0, 0))(x, trial.states[:-1], steps)
         if (limits := self.problem.limits) is not None:  # a saturated action stays so under a small change
             offsets += (trial.actions >= limits[1]) * 1.0 - (trial.actions <= limits[0])
@@ -149,4 +149,5 @@ class PolicySearch(Method):
             raise InputError("the parameters are outside the domain; its project method gives a point inside")
         policy = snapshot(self.policy, domain.center, problem.x0, np.int64(0))
         check_tables(policy, "the policy", [domain.center, *generic_point(problem.dx)], step=problem.horizon)
-        return Setup(_PolicyGame(problem, domain, policy=policy, with_gpc=np.bool(self.gpc)), self.learner, parameters)
+        game = _PolicyGame(problem, domain, observer=observer_for(problem), policy=policy, with_gpc=np.bool(self.gpc))
+        return Setup(game, self.learner, parameters)

@@ -1,19 +1,18 @@
 """Linear plants that show only their outputs.
 
-The model runs beside the plant on the applied actions, and the state is (the model's state z, the measured y). The
-output's error y − C z is then the disturbance, and every method applies as it is.
+The problem's state is (the model's state z, the output y), and its `measure` reads y. The cost is thus on the plant's
+own output, whatever its sensor's gain or offset.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import attrs
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.numerics.linalg import matvec
-from nestedoco.numerics.tracing import Node, compiled, snapshot
+from nestedoco.numerics.tracing import Node, snapshot
 from nestedoco.support.checks import InputError, vector_of
 from nestedoco.support.types import Array
 from nestedoco_control.modelling.costs import QuadraticCost, check_cost, stage_cost
@@ -35,11 +34,17 @@ class OutputModel(Node):
     def order(self) -> int:
         return len(self.system.A)
 
-    def state(self, z: Array) -> Array:
-        return jnp.concatenate([z, matvec(self.system.C, z)])
-
     def __call__(self, x: Array, u: Array, t: Array) -> Array:
-        return self.state(self.system(x[: self.order], u))
+        z = self.system(x[: self.order], u)
+        return jnp.concatenate([z, matvec(self.system.C, z) + matvec(self.system.D, u)])
+
+
+@attrs.frozen(eq=False)
+class _Outputs(Node):
+    order: int
+
+    def __call__(self, x: Array, t: Array) -> Array:
+        return x[self.order :]
 
 
 @attrs.frozen(eq=False)
@@ -52,16 +57,6 @@ class _OfOutputs(Node):
     def __call__(self, x: Array, u: Array = None, t: Array = None) -> Array:
         y = x[self.order :]
         return self.cost(y) if u is None else stage_cost(self.cost, y, u, t)
-
-
-def _strictly_causal(model: Any) -> LinearModel:
-    system = LinearModel.of(model)
-    if system.D.any():
-        raise InputError(
-            "the output depends on the action of the same step (D is not zero), but it is measured before that "
-            "action is chosen. Add the delay of one step, or the actuator's lag"
-        )
-    return system
 
 
 def output_problem(
@@ -79,7 +74,8 @@ def output_problem(
     Its state is the model's own state, followed by y. Controllers and logs take y alone.
 
     Args:
-        model: A `LinearModel`, or a discrete-time system of python-control or SciPy, with D = 0.
+        model: A `LinearModel`, or a discrete-time system of python-control or SciPy. Outputs are read just before
+            the action changes, so y[t] = C z[t] + D u[t − 1].
         cost: c(y, u, t) in `jax.numpy`; or a `QuadraticCost`, whose `x_ref` is the reference for y.
         horizon: The number of steps T.
         x0: The model's first state. By default it is at rest.
@@ -87,7 +83,7 @@ def output_problem(
         limits: As in `Problem`.
         terminal_cost: A function of the last y.
     """
-    system, horizon = _strictly_causal(model), as_horizon(horizon)
+    system, horizon = LinearModel.of(model), as_horizon(horizon)
     order, du = system.B.shape
     check_trial(horizon, order + len(system.C), du)
     if (radius := np.abs(np.linalg.eigvals(system.A)).max()) > _MOST_GROWTH ** (1 / horizon):
@@ -102,24 +98,30 @@ def output_problem(
     z = np.zeros(order) if x0 is None else vector_of(x0, "x0", order)
     start, guess = np.concatenate([z, system.C @ z]), as_plan(0 if u_init is None else u_init, "u_init", horizon, du)
     final = None if terminal_cost is None else _OfOutputs(terminal_cost, order)
-    return Problem(OutputModel(system), _OfOutputs(cost, order), start, horizon, guess, limits, final)
+    cost, measure = _OfOutputs(cost, order), _Outputs(order)
+    return Problem(OutputModel(system), cost, start, horizon, guess, limits, final, measure=measure)
 
 
 def hidden_size(problem: Problem) -> int:
-    """How many of the first entries of the state are the model's own, and not measured."""
+    """How many of the first entries of an `output_problem`'s state are the model's own; 0 for other problems."""
     model = getattr(problem, "model", None)  # a LinearProblem has none
     return model.order if isinstance(model, OutputModel) else 0
 
 
 def measured_size(problem: Problem) -> int:
-    return problem.dx - hidden_size(problem)
+    return getattr(problem, "dy", problem.dx)  # a LinearProblem shows its state
+
+
+def is_estimated(problem: Problem) -> bool:
+    """Whether the cost is on states that are not measured, so that it takes an observer to find them."""
+    return problem.measure is not None and not hidden_size(problem)
 
 
 def on_system(problem: Problem, plant: Any) -> Problem:
     """An output problem with another system, of any order, in the model's place."""
     if not is_system(plant):
         raise InputError(f"a simulated plant that shows only outputs must be a linear system, not {plant!r:.80}")
-    system, z = _strictly_causal(plant), problem.x0[: hidden_size(problem)]
+    system, z = LinearModel.of(plant), problem.x0[: hidden_size(problem)]
     if system.D.shape != (wanted := (measured_size(problem), problem.du)):
         raise InputError(f"the plant's numbers of outputs and actions are {system.D.shape}, but the problem's {wanted}")
     if len(system.A) != len(z):
@@ -128,23 +130,6 @@ def on_system(problem: Problem, plant: Any) -> Problem:
         z = np.zeros(len(system.A))
     cost, final = (part and attrs.evolve(part, order=len(z)) for part in (problem.cost, problem.terminal_cost))  # type: ignore[misc]
     start = np.concatenate([z, system.C @ z])
-    return problem.replace(model=OutputModel(system), cost=cost, terminal_cost=final, x0=start)
-
-
-def next_state(problem: Problem, x: Array, u: Array, measured: Array) -> Array:
-    """The state after action u in state x, given what was then measured."""
-    if not isinstance(problem.model, OutputModel):
-        return measured
-    return jnp.concatenate([problem.model.system(x[: problem.model.order], u), measured])
-
-
-def first_state(problem: Problem, measured: Array) -> Array:
-    return jnp.concatenate([problem.x0[: hidden_size(problem)], measured])
-
-
-@compiled
-def states_of(problem: Problem, measurements: Array, actions: Array) -> Array:
-    """A trial's T + 1 states, from its measurements."""
-    start = first_state(problem, measurements[0])
-    later = jax.lax.scan(lambda x, step: (next_state(problem, x, *step),) * 2, start, (actions, measurements[1:]))[1]
-    return jnp.concatenate([start[None], later])
+    return problem.replace(
+        model=OutputModel(system), cost=cost, terminal_cost=final, x0=start, measure=_Outputs(len(z))
+    )

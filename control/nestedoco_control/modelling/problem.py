@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import attrs
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -22,6 +23,7 @@ from nestedoco_control.modelling.costs import (
 from nestedoco_control.modelling.integrators import check_stability
 from nestedoco_control.modelling.limits import Limits, as_limits, as_pair, limits_at
 from nestedoco_control.modelling.linear_model import LinearModel, as_dynamics
+from nestedoco_control.modelling.rotations import as_rotations
 from nestedoco_control.modelling.schedules import as_plan
 from nestedoco_control.modelling.sizes import as_horizon, check_trial
 from nestedoco_control.modelling.tables import check_tables, generic_point
@@ -72,6 +74,14 @@ def check_dynamics(dynamics: Any, name: str, x0: Array, actions: Array) -> None:
     check_stability(dynamics, name, x0, actions[0])
 
 
+def _check_measure(measure: Any, dx: int, horizon: int) -> None:
+    if not callable(measure) or not takes(measure, 2):
+        raise InputError(f"measure must be a function h(x, t) that gives what the sensors read, not {measure!r:.80}")
+    if not np.prod(traced_shape(lambda x: measure(x, np.int64(0)), "measure", np.zeros(dx))):
+        raise InputError("measure returns nothing: at least one output must be measured")
+    check_tables(measure, "measure", generic_point(dx), step=horizon + 1)
+
+
 @attrs.frozen(eq=False, init=False)
 class Problem(Node):
     """A task to repeat, and a model of the machine that is to do it.
@@ -89,6 +99,11 @@ class Problem(Node):
             applied action.
         terminal_cost: A function of the last state. It is added to the sum of the stage costs before that is
             divided by T to give J.
+        measure: h(x, t) → what the sensors read, in `jax.numpy`; by default the whole state. The plant then returns
+            such measurements, while the model and the costs are still written on the state.
+        angles: The entries of the state that are angles in radians. A measurement of one may wrap at 2π.
+        quaternions: For each unit quaternion in the state, the first of its four entries. A measurement of one may
+            change its sign.
     """
 
     model: Dynamics
@@ -98,6 +113,9 @@ class Problem(Node):
     u_init: Array
     limits: Limits | None
     terminal_cost: Callable[[Array], Array] | None
+    measure: Callable[[Array, Array], Array] | None
+    angles: tuple[int, ...]
+    quaternions: tuple[int, ...]
 
     def __init__(
         self,
@@ -108,6 +126,10 @@ class Problem(Node):
         u_init: Any = None,
         limits: Any = None,
         terminal_cost: Callable[[Array], Array] | None = None,
+        *,
+        measure: Callable[[Array, Array], Array] | None = None,
+        angles: Any = (),
+        quaternions: Any = (),
     ) -> None:
         horizon, limits = as_horizon(horizon), as_pair(limits)
         x0 = jnp.ravel(jnp.asarray(x0, float)) if is_traced(x0) else vector_of(x0, "x0")
@@ -129,7 +151,10 @@ class Problem(Node):
                 raise InputError(f"terminal_cost must be a function of the last state, not {terminal_cost!r:.80}")
             if np.prod(traced_shape(terminal_cost, "terminal_cost", np.zeros(dx))) != 1:
                 raise InputError("terminal_cost must be a scalar: sum its terms")
-        self.__attrs_init__(model, cost, x0, horizon, u_init, as_limits(limits, horizon, du), terminal_cost)
+        if (measure := snapshot(measure, x, t)) is not None:
+            _check_measure(measure, dx, horizon)
+        limits, rotations = as_limits(limits, horizon, du), as_rotations(angles, quaternions, x0)
+        self.__attrs_init__(model, cost, x0, horizon, u_init, limits, terminal_cost, measure, *rotations)
 
     @property
     def dx(self) -> int:
@@ -140,6 +165,18 @@ class Problem(Node):
     def du(self) -> int:
         """The number of actions."""
         return self.u_init.shape[-1]
+
+    @property
+    def dy(self) -> int:
+        """The number of measurements."""
+        if self.measure is None:
+            return self.dx
+        with jax.enable_x64(True):
+            return jax.eval_shape(self.output, np.zeros(self.dx), np.int64(0)).size
+
+    def output(self, x: Array, t: Array) -> Array:
+        """What the sensors would read, as a vector."""
+        return x if self.measure is None else jnp.asarray(self.measure(x, t), x.dtype).ravel()
 
     def advance(self, x: Array, u: Array, t: Array) -> Array:
         """The model's next state, as a vector."""

@@ -53,9 +53,14 @@ def open_loop(problem: Problem, actions: Array) -> Policy:
 
 
 @compiled
+def stage_costs(problem: Problem, states: Array, actions: Array) -> Array:
+    return jax.vmap(problem.stage_cost)(states, actions, jnp.arange(problem.horizon))
+
+
+@compiled
 def mean_cost(problem: Problem, states: Array, actions: Array) -> Array:
     """J, or infinity if anything is not finite."""
-    stages = jax.vmap(problem.stage_cost)(states[:-1], actions, jnp.arange(problem.horizon))
+    stages = stage_costs(problem, states[:-1], actions)
     total = (jnp.sum(stages) + problem.final_cost(states[-1])) / problem.horizon
     return jnp.where(jnp.isfinite(total) & jnp.isfinite(states).all() & jnp.isfinite(actions).all(), total, jnp.inf)
 

@@ -6,8 +6,9 @@ import attrs
 import numpy as np
 
 from nestedoco.numerics.freezing import freeze
-from nestedoco.numerics.tracing import snapshot
+from nestedoco.numerics.tracing import compiled, snapshot
 from nestedoco.support.checks import InputError, count, real_array
+from nestedoco.support.types import Array
 from nestedoco_control.modelling.costs import takes
 from nestedoco_control.modelling.integrators import Integrator
 from nestedoco_control.modelling.linear_model import LinearModel, as_dynamics, is_system, same_period
@@ -68,6 +69,7 @@ def check_period(problem: Problem, plant: Any) -> None:
 class Simulator:
     """A plant in `jax.numpy`, whose whole trials are compiled. The learners still see only its measurements.
 
+    With `measure`, disturbances and process noise go to the state, and sensor noise to what is read of it.
     For an `output_problem`, the plant is a linear model of any order, and disturbances and noise go to its outputs.
 
     Args:
@@ -93,11 +95,11 @@ class Simulator:
         return problem.replace(model=snapshot(as_dynamics(self.dynamics), *examples))
 
     def check(self, problem: Problem, trials: int) -> None:
-        real, size = self.real(problem), measured_size(problem)
+        real, size = self.real(problem), problem.dx - hidden_size(problem)
         check_dynamics(real.model, "the plant", real.x0, real.u_init)
-        for name in "process_noise", "sensor_noise":
-            if (shape := getattr(self, name).shape) not in ((), (size,)):
-                raise InputError(f"{name} has shape {shape}, but needs one number or ({size},)")
+        for name, wanted in ("process_noise", size), ("sensor_noise", problem.dy):
+            if (shape := getattr(self, name).shape) not in ((), (wanted,)):
+                raise InputError(f"{name} has shape {shape}, but needs one number or ({wanted},)")
         if self.disturbances is not None:
             shape = as_trial_rows(self.disturbances, "disturbances", problem.horizon, size).shape
             if shape[0] < trials:
@@ -107,21 +109,30 @@ class Simulator:
     def draw(self, problem: Problem, trial: int) -> tuple[np.ndarray, np.ndarray]:
         """What is added to each next state, and to each of the T + 1 measurements."""
         rng, size = np.random.default_rng([count(self.seed, "seed", least=0), trial]), measured_size(problem)
-        pushes = self.process_noise * rng.normal(size=(problem.horizon, size))
+        pushes = self.process_noise * rng.normal(size=(problem.horizon, problem.dx - hidden_size(problem)))
         if self.disturbances is not None:
             pushes += self.disturbances[trial].reshape(pushes.shape)
         return pushes, self.sensor_noise * rng.normal(size=(problem.horizon + 1, size))
 
 
+@compiled
+def reading(problem: Problem, x: Array, t: Array) -> Array:
+    """What the problem's own sensors would read."""
+    return problem.output(x, t)
+
+
 class _Stepped:
     """A function g(x, u, t) as a machine. It is never traced: it may draw noise, count calls or move a motor."""
 
-    def __init__(self, dynamics: Any, start: np.ndarray) -> None:
-        self._dynamics, self._start = dynamics, start
+    def __init__(self, dynamics: Any, problem: Problem) -> None:
+        self._dynamics, self._problem = dynamics, problem
+
+    def _measure(self) -> np.ndarray:
+        return self._state if self._problem.measure is None else reading(self._problem, self._state, np.int64(self._t))
 
     def reset(self) -> np.ndarray:
-        self._state, self._t = np.array(self._start), 0
-        return self._state
+        self._state, self._t = np.array(self._problem.x0), 0
+        return self._measure()
 
     def step(self, action: np.ndarray) -> Any:
         after = self._dynamics(self._state.copy(), action, self._t)
@@ -132,7 +143,7 @@ class _Stepped:
         except (TypeError, ValueError):
             raise InputError(f"the plant returned {after!r:.80}, which is not a state") from None
         self._state, self._t = state, self._t + 1
-        return self._state
+        return self._measure()
 
 
 def as_plant(plant: Any, problem: Problem, trials: int) -> Simulator | Machine:
@@ -155,5 +166,5 @@ def as_plant(plant: Any, problem: Problem, trials: int) -> Simulator | Machine:
         )
     if callable(plant) and takes(plant, 3):
         check_period(problem, plant)
-        return _Stepped(plant, problem.x0)
+        return _Stepped(plant, problem)
     raise InputError(f"the plant must be a function g(x, u, t), or have reset() and step(u), not {plant!r:.80}")

@@ -1,6 +1,7 @@
 """A learning controller that is stepped from outside: the nested loop, with a machine as its adversary."""
 
 import json
+import logging
 from typing import Any
 
 import jax
@@ -17,17 +18,21 @@ from nestedoco.numerics.tracing import float64, to_numpy
 from nestedoco.support.archive import FilePath, load_archive, save_archive
 from nestedoco.support.checks import InputError, real_array, vector_of
 from nestedoco.support.types import Array, Tree
+from nestedoco_control.methods.adaptive.method import Replanner
+from nestedoco_control.methods.adaptive.report import Identified
+from nestedoco_control.methods.ilc import IGPC
 from nestedoco_control.methods.registry import as_method
-from nestedoco_control.modelling.outputs import hidden_size, measured_size, states_of
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.planning.trajectory import mean_cost
-from nestedoco_control.plants.plants import Machine, Simulator, as_plant
-from nestedoco_control.running import state_file
-from nestedoco_control.trials.game import NominalPlan, Trial, TrialGame
+from nestedoco_control.plants.plants import Machine, Simulator, as_plant, reading
+from nestedoco_control.running import diagnosis, migration, state_file
+from nestedoco_control.trials.game import Trial, TrialGame
 from nestedoco_control.trials.method import Method, Planner, blank_trial
 from nestedoco_control.trials.steps import respond, simulate
 
 _GPC = FollowTheLeader(carry_over=0.7)
+
+_log = logging.getLogger(__name__)
 
 
 def _respond_packed(
@@ -60,8 +65,8 @@ class Controller:
     """A learning method for a machine that you drive yourself.
 
     For each trial, call `begin_trial`, then `act` with each measurement, then `end_trial`. All planning and
-    compiling happens in `begin_trial` and `end_trial`. A measurement is the state, or the outputs y of an
-    `output_problem`.
+    compiling happens in `begin_trial` and `end_trial`. A measurement is the state; or what the problem's
+    `measure` gives; or the outputs y of an `output_problem`.
 
     Args:
         problem: The task and its model.
@@ -72,6 +77,8 @@ class Controller:
         method: As a method object.
         costs: Each finished trial's J. It is infinite for a trial that ended early.
         last_trial: The `states` and `actions` of the last one, of which the first `steps` transitions are real.
+        last_measurements: Its T + 1 measurements, as they were given.
+        advice: What a trial has shown to be amiss, and the remedy; or None. It is logged as a warning too.
         notes: A dictionary of your own, saved with the state. It may hold whatever JSON can.
     """
 
@@ -85,8 +92,10 @@ class Controller:
         self._outer_state, self._inner_state = to_numpy((steps.init(self._outer), steps.init(self._inner)))
         self.costs: tuple[float, ...] = ()
         self.last_trial: Trial | None = None
+        self.last_measurements: np.ndarray | None = None
+        self.advice: str | None = None
         self.notes: dict[str, Any] = {}
-        self._shape = (measured_size(problem),)
+        self._shape = (problem.dy,)
         self._step: PackedStep | None = None
         self._measured: list[np.ndarray] | None = None
         self._actions: list[np.ndarray] = []
@@ -98,7 +107,7 @@ class Controller:
     @property
     def policy(self) -> Tree:
         """The base policy of the next trial, without GPC's offsets: a `Policy`, or a `PolicySearch`'s parameters."""
-        return play.policy if isinstance(play := self._play, NominalPlan) else play
+        return self._play.policy if isinstance(self._outer.learner, Planner) else self._play
 
     @property
     def converged(self) -> bool:
@@ -111,6 +120,12 @@ class Controller:
         """The fitted `PhysicalParameters`, by name. Other methods have none."""
         planner = self._outer.learner
         return planner.estimates(self._outer_state.memory) if isinstance(planner, Planner) else {}
+
+    @float64
+    def identify(self) -> Identified | None:
+        """The machine's gain, lag, delay and noise, fitted to the kept trials. Only "adaptive" has them."""
+        planner = self._outer.learner
+        return to_numpy(planner).identified(self._outer_state.memory) if isinstance(planner, Replanner) else None
 
     def _first_position(self) -> Position:
         return steps.begin_episode(self._game, self._outer_state.point, self._inner_state, np.int64(len(self.costs)))
@@ -217,7 +232,7 @@ class Controller:
         self.begin_trial()
         try:
             measured = machine.reset()
-            measured = self.problem.x0[hidden_size(self.problem) :] if measured is None else measured
+            measured = reading(self.problem, self.problem.x0, np.int64(0)) if measured is None else measured
             for _ in range(self.problem.horizon):
                 if not _is_measurement(measured := machine.step(self.act(measured))):
                     return self.end_trial(failed=True)
@@ -229,8 +244,8 @@ class Controller:
         T, real = self.problem.horizon, len(measured) - 1
         whole, rows = len(actions) == T and not failed, np.minimum(np.arange(T + 1), real)
         states, actions = measured[rows], actions[np.minimum(np.arange(T), len(actions) - 1)]
-        if hidden_size(self.problem):
-            states = np.array(states_of(self.problem, states, actions))[rows]
+        if self.problem.measure is not None or self.problem.angles or self.problem.quaternions:
+            states = np.array(self._game.states(self._play, states, actions))[rows]
         if whole and real < T:
             if self.problem.terminal_cost is not None:
                 raise InputError("the problem has a terminal cost, so the measurement after the last action is needed")
@@ -241,7 +256,9 @@ class Controller:
     def _learn(self, position: Position, measured: np.ndarray, actions: np.ndarray, failed: bool) -> float:
         with np.errstate(all="ignore"):  # a wild trial may overflow; what is not finite is not kept
             trial = self._as_trial(measured, actions, failed)
-            episode = Episode(np.int64(len(self.costs)), trial, np.int64(max(trial.steps, 1)))
+            measured = measured[np.minimum(np.arange(self.problem.horizon + 1), trial.steps)]
+            self._advise(trial, measured)
+            episode = Episode(np.int64(len(self.costs)), (trial, measured), np.int64(max(trial.steps, 1)))
             outer, inner, _ = to_numpy(
                 steps.end_episode(self._game, self._outer, self._inner, self._outer_state, position, episode)
             )
@@ -251,12 +268,25 @@ class Controller:
         self._inner_state = inner if sound and _is_finite(inner) else to_numpy(steps.init(self._inner))
         if np.isfinite(outer.point).all():
             self._outer_state = outer
-        self.costs, self.last_trial = (*self.costs, float(trial.cost)), trial
+        self.costs, self.last_trial, self.last_measurements = (*self.costs, float(trial.cost)), trial, measured
         return self.costs[-1]
+
+    def _advise(self, trial: Trial, measured: np.ndarray) -> None:
+        """Only the first finding is kept, since one fault makes later trials show others."""
+        if self.advice is None:
+            self.advice = diagnosis.wrapping(self.problem, trial, measured)
+            if self.advice is None and isinstance(self.method, IGPC):
+                self.advice = diagnosis.delay(self._game, self.policy, trial, measured)
+            if self.advice is not None:
+                _log.warning(self.advice)
 
     def _learned(self) -> dict[str, Tree]:
         trial = self.last_trial or blank_trial(self.problem)
-        return {"play": self._play, "memory": self._outer_state.memory, "gpc": self._inner_state, "last_trial": trial}
+        measured = (
+            np.zeros((len(trial.states), *self._shape)) if self.last_measurements is None else self.last_measurements
+        )
+        learned = {"play": self._play, "memory": self._outer_state.memory, "gpc": self._inner_state}
+        return {**learned, "last_trial": trial, "last_measurements": measured}
 
     @float64
     def save(self, path: FilePath) -> None:
@@ -289,12 +319,18 @@ class Controller:
         try:
             state_file.require_problem(problem, header["sizes"], arrays)
             self = cls(problem, state_file.saved_method(header["method"], given))
-            play, memory, gpc, trial = (state_file.restore(t, name, arrays) for name, t in self._learned().items())
+            if header["format"] == 1:
+                arrays["last_measurements"] = arrays["last_trial.states"][:, -problem.dy :]
+                if isinstance(self._outer.learner, Replanner):
+                    arrays = migration.upgraded(problem, self._outer_state.memory, arrays)
+            play, memory, gpc, trial, measured = (
+                state_file.restore(t, name, arrays) for name, t in self._learned().items()
+            )
             self.costs, self.notes = tuple(arrays["costs"].tolist()), header["notes"]
         except InputError as error:
             raise InputError(f"{path} cannot be resumed: {error}") from None
         except KeyError as error:
             raise InputError(f"{path} is damaged: it holds no {error}. Restore it from a copy") from None
         self._outer_state, self._inner_state = self._outer_state._replace(point=flatten(play), memory=memory), gpc
-        self.last_trial = trial if self.costs else None
+        self.last_trial, self.last_measurements = (trial, measured) if self.costs else (None, None)
         return self

@@ -1,6 +1,7 @@
 """Run a learning method on a plant for some trials."""
 
-from typing import Any
+import functools
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
@@ -10,12 +11,19 @@ from nestedoco.support.checks import InputError
 from nestedoco.support.progress import track
 from nestedoco.support.status import Status
 from nestedoco.support.types import Tree
+from nestedoco_control.methods.adaptive.report import Identified
 from nestedoco_control.modelling.outputs import hidden_size
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.modelling.sizes import as_trials, check_record
+from nestedoco_control.planning.trajectory import Policy
 from nestedoco_control.plants.plants import as_plant
 from nestedoco_control.running.controller import Controller
+from nestedoco_control.running.figure import plot_trials
+from nestedoco_control.trials.estimation import outputs_of
 from nestedoco_control.trials.method import Method
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @attrs.frozen(eq=False)
@@ -24,11 +32,13 @@ class Result:
 
     Attributes:
         costs: Each trial's mean stage cost J, (trials,). It is infinite for a trial that diverged or ended early.
-        states: As measured, (trials, T + 1, dx).
+        states: As measured, with angles unwrapped; or as estimated, with `measure`. (trials, T + 1, dx).
         actions: As applied, (trials, T, du).
         steps: How many steps of each trial were completed, (trials,). Past them, its arrays repeat their last row.
         controller: The controller, ready for more trials.
-        status: "converged", "finished", "interrupted", or "failed" if the last trial has no finite cost.
+        status: "converged", "finished", "interrupted", "failed" if the last trial has no finite cost, or "suspect"
+            if the trials show a fault that its message names.
+        predictions: The measurements that each trial's plan expected, (trials, T, dy). None for a `PolicySearch`.
     """
 
     costs: np.ndarray
@@ -37,11 +47,24 @@ class Result:
     steps: np.ndarray
     controller: Controller = attrs.field(repr=False)
     status: Status
+    predictions: np.ndarray | None = attrs.field(default=None, repr=False)
+    _measurements: np.ndarray | None = attrs.field(default=None, repr=False)
 
     @property
     def measurements(self) -> np.ndarray:
-        """The states; or only the outputs y, for an `output_problem`."""
-        return self.states[..., hidden_size(self.controller.problem) :]
+        """As the plant gave them, (trials, T + 1, dy)."""
+        if self._measurements is None:
+            return self.states[..., hidden_size(self.controller.problem) :]
+        return self._measurements
+
+    @functools.cached_property
+    def identified(self) -> Identified | None:
+        """The machine's gain, lag, delay and noise: `controller.identify()`, when it is first asked for."""
+        return self.controller.identify()
+
+    def plot(self) -> "Figure":
+        """The cost by trial, what was identified, and measurements beside their predictions."""
+        return plot_trials(self.costs, self.steps, self.measurements, self.predictions, self.identified)
 
     @property
     def policy(self) -> Tree:
@@ -52,10 +75,13 @@ class Result:
 def _status(controller: Controller, costs: np.ndarray) -> Status:
     failed = np.flatnonzero(np.isinf(costs)) + 1
     note = f" These trials diverged or ended early: {', '.join(map(str, failed))}." if failed.size else ""
+    note += f" {controller.advice}" if controller.advice else ""
     if np.isinf(costs[-1]):
         return Status(
             False, "failed", f"The last trial failed.{note} Check the plant, set limits, or improve the model."
         )
+    if controller.advice:
+        return Status(False, "suspect", f"All trials were run, but they show a fault.{note}")
     if controller.converged:
         return Status(True, "converged", f"Learning has converged: more trials are unlikely to help.{note}")
     return Status(True, "finished", f"All trials were run.{note}")
@@ -81,15 +107,19 @@ def learn(
     trials = as_trials(trials)
     check_record(trials, problem.horizon, problem.dx, problem.du)
     plant = as_plant(plant, problem, trials)  # before the first plan, which may take long
-    controller, records = Controller(problem, method), []
+    controller, records, plans = Controller(problem, method), [], []
     try:
         for _ in track(range(trials), "trials", progress):
+            plans.append(controller.policy)
             controller.run_trial(plant)
-            records.append(controller.last_trial)
+            records.append((controller.last_trial, controller.last_measurements))
         status = _status(controller, np.array(controller.costs))
     except KeyboardInterrupt:
         if not records:
             raise
         status = Status(False, "interrupted", f"Interrupted after {len(records)} of {trials} trials.")
-    states, actions, steps, costs = stack(records)
-    return Result(costs, states, actions, steps, controller, status)
+    (states, actions, steps, costs), measurements = stack(records)
+    planned = [outputs_of(problem, plan.states) for plan in plans[: len(costs)] if isinstance(plan, Policy)]
+    return Result(
+        costs, states, actions, steps, controller, status, np.array(planned) if planned else None, measurements
+    )

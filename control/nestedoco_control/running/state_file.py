@@ -14,7 +14,7 @@ from nestedoco.support.checks import InputError
 from nestedoco.support.types import Array, Tree
 from nestedoco_control.methods.adaptive.errors.gaussian_process import GaussianProcess
 from nestedoco_control.methods.registry import METHODS
-from nestedoco_control.modelling.outputs import measured_size
+from nestedoco_control.modelling.outputs import is_estimated
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.trials.method import Method
 
@@ -51,7 +51,7 @@ def _sizes(problem: Problem) -> dict[str, int]:
     return {
         "horizon": problem.horizon,
         "number of actions": problem.du,
-        "number of measurements": measured_size(problem),
+        "number of measurements": problem.dy,
         "number of states": problem.dx,
     }
 
@@ -63,7 +63,16 @@ def _probe(problem: Problem, states: Array, actions: Array) -> dict[str, Array]:
     costs = jax.vmap(problem.stage_cost)(states, actions, steps), jax.vmap(problem.final_cost)(states)
     cost, final = (jnp.sign(cost) * jnp.sqrt(jnp.abs(cost)) for cost in costs)  # on the scale of the states
     model = jax.vmap(problem.advance)(states, actions, steps)
-    return {"start": problem.x0, "limits": jnp.stack([low, high]), "model": model, "cost": cost, "terminal cost": final}
+    probes = {
+        "start": problem.x0,
+        "limits": jnp.stack([low, high]),
+        "model": model,
+        "cost": cost,
+        "terminal cost": final,
+    }
+    if is_estimated(problem):
+        probes["measure"] = jax.vmap(problem.output)(states, steps)
+    return probes
 
 
 def describe_problem(problem: Problem) -> tuple[dict[str, int], dict[str, np.ndarray]]:
@@ -82,6 +91,8 @@ def require_problem(problem: Problem, sizes: Mapping[str, int], arrays: Mapping[
     for name, size in _sizes(problem).items():
         if sizes[name] != size:
             raise InputError(f"it belongs to another problem: its {name} is {sizes[name]}, not {size}")
+    if ("problem.measure" in arrays) != is_estimated(problem):
+        raise InputError("it belongs to another problem, which differs in its measure")
     for name, now in to_numpy(_probe(problem, arrays["problem.states"], arrays["problem.actions"])).items():
         then = arrays[f"problem.{name}"]
         scale = np.abs(np.nan_to_num(then, posinf=0, neginf=0)).max(axis=0)

@@ -1,7 +1,7 @@
 """A trial on a real machine, as an episode of a nested game.
 
 The outer play is a base policy, and the inner play is GPC's weights. A round's data is the action applied and the
-state measured after it. That is all that the game ever sees of the machine.
+measurement after it. That is all that the game ever sees of the machine.
 """
 
 import abc
@@ -18,8 +18,10 @@ from nestedoco.sets.base import ConvexSet
 from nestedoco.support.types import Array, Tree
 from nestedoco_control.modelling.limits import is_free
 from nestedoco_control.modelling.problem import Problem
+from nestedoco_control.modelling.rotations import nearest
 from nestedoco_control.planning.trajectory import Policy
 from nestedoco_control.trials import gpc
+from nestedoco_control.trials.estimation import corrected, states_of
 
 
 class Trial(NamedTuple):
@@ -43,6 +45,7 @@ class TrialGame(Game):
     problem: Problem
     outer_set: ConvexSet
     inner_set: ConvexSet = gpc.WEIGHTS
+    observer: Array | None = None  # its gains, for a problem whose state must be estimated
 
     @abc.abstractmethod
     def base_action(self, play: Tree, x: Array, t: Array) -> Array:
@@ -59,6 +62,18 @@ class TrialGame(Game):
     def begin(self, x: Tree, number: Array) -> World:
         return World(jnp.asarray(self.problem.x0), jnp.zeros((), int), gpc.begin(self.problem.dx), None)
 
+    def start(self, world: World, play: Tree, measured: Array) -> World:
+        """Take in the first measurement."""
+        return world._replace(x=corrected(self.problem, self.observer, world.x, measured, world.t))
+
+    def next_state(self, world: World, u: Array, measured: Array) -> Array:
+        predicted = self.problem.advance(world.x, u, world.t)
+        return corrected(self.problem, self.observer, predicted, measured, world.t + 1)
+
+    def states(self, play: Tree, measurements: Array, actions: Array) -> Array:
+        """The T + 1 states on which a trial's cost is reported."""
+        return states_of(self.problem, self.observer, measurements, actions)
+
     def action(self, world: World, play: Tree, weights: Array) -> Array:
         """The action to apply now: always finite, and within the limits."""
         jacobian = gpc.offset_jacobian(take(self.tables(world, play), world.t), world.memory)
@@ -67,14 +82,14 @@ class TrialGame(Game):
         return self.problem.clip(jnp.where(jnp.isfinite(wanted), wanted, self.problem.u_init[world.t]), world.t)
 
     def round(self, world: World, x: Tree, y: Array, data: Tree, curved: bool) -> tuple[World, Array, Feedback]:
-        (u, measured), t = data, world.t
+        (u, _), t, after = data, world.t, self.next_state(world, *data)
         now = take(self.tables(world, x), t)
         jacobian = gpc.offset_jacobian(now, world.memory)
         jacobian *= is_free(self.problem.limits, u, t)[:, None]  # a saturated action ignores its offset
-        w = measured - self.expected(x, world.x, u, t)
+        w = after - self.expected(x, world.x, u, t)
         memory, loss = gpc.observe(now, world.memory, y.ravel(), jacobian, w, t)
-        after = World(measured, t + 1, memory, world.tables)
-        return after, self.problem.stage_cost(world.x, u, t), Feedback(loss.slope, loss if curved else None)
+        feedback = Feedback(loss.slope, loss if curved else None)
+        return World(after, t + 1, memory, world.tables), self.problem.stage_cost(world.x, u, t), feedback
 
 
 class NominalPlan(NamedTuple):
@@ -92,6 +107,7 @@ class TrialFeedback(Feedback):
     """Planners learn from the whole trial, and get no gradient."""
 
     trial: Trial
+    measurements: Array
 
 
 @attrs.frozen(eq=False)
@@ -99,7 +115,7 @@ class PlanGame(TrialGame):
     """The outer play is a `NominalPlan`."""
 
     def base_action(self, play: NominalPlan, x: Array, t: Array) -> Array:
-        return play.policy(x, t)
+        return play.policy(nearest(x, play.policy.states[t], self.problem.angles, self.problem.quaternions), t)
 
     def tables(self, world: World, play: NominalPlan) -> gpc.Tables:
         return play.tables
@@ -110,4 +126,5 @@ class PlanGame(TrialGame):
         return self.problem.advance(x, u, t) + play.error[t] + by_state + by_action
 
     def end(self, world: World, x: NominalPlan, y: Array, episode: Episode) -> Ending:
-        return Ending(TrialFeedback(jnp.zeros(0), trial=episode.data))
+        trial, measurements = episode.data
+        return Ending(TrialFeedback(jnp.zeros(0), trial=trial, measurements=measurements))

@@ -32,6 +32,7 @@ _PRIOR_STEPS = 3.0  # how many steps' worth of curvature steadies the first weig
 _QUIET = 1e-14  # a disturbance that costs this share of J is rounding error
 
 WEIGHTS = Box(np.full((MEMORY, len(_FADES)), -_BOUND), _BOUND)
+STEADY = np.eye(WEIGHTS.size)[len(_FADES) - 1]  # the flat weights that answer the last disturbance as if it would stay
 
 
 class Tables(NamedTuple):

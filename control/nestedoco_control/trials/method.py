@@ -11,11 +11,13 @@ from nestedoco.numerics.tracing import Node, to_numpy
 from nestedoco.sets.box import space_of
 from nestedoco.support.checks import InputError
 from nestedoco.support.types import Array, Tree
+from nestedoco_control.modelling.outputs import is_estimated
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.planning.backward_pass import Improvement, LQProblem, backward_pass, linearise
 from nestedoco_control.planning.ilqr import Plan, ilqr
 from nestedoco_control.planning.trajectory import Policy
 from nestedoco_control.trials import gpc
+from nestedoco_control.trials.estimation import first_observer
 from nestedoco_control.trials.game import NominalPlan, PlanGame, Trial, TrialFeedback, TrialGame
 
 _DAMPINGS = (0.0, *np.logspace(-3, 9, 13))
@@ -49,11 +51,11 @@ class Planner(Learner):
     __slots__ = ()
 
     @abc.abstractmethod
-    def first_memory(self, nominal: NominalPlan) -> Tree:
+    def first_memory(self, nominal: Tree) -> Tree:
         """What it knows before any trial, as a pytree of arrays."""
 
     @abc.abstractmethod
-    def replan(self, nominal: NominalPlan, memory: Tree, trial: Trial) -> tuple[NominalPlan, Tree]:
+    def replan(self, nominal: Tree, memory: Tree, trial: Trial, measurements: Array) -> tuple[Tree, Tree]:
         """The next nominal and memory, after `trial` followed `nominal`."""
 
     def has_converged(self, memory: Tree) -> bool:
@@ -69,7 +71,7 @@ class Planner(Learner):
         return True
 
     def set_up(self, problem: Problem, nominal: NominalPlan) -> Setup:
-        return Setup(PlanGame(problem, space_of(nominal)), self, nominal)
+        return Setup(PlanGame(problem, space_of(nominal), observer=observer_for(problem)), self, nominal)
 
     def init(self, setting: Setting) -> State:
         return State(setting.start, self.first_memory(unflatten(np.asarray(setting.start), setting.domain.center)))
@@ -77,7 +79,9 @@ class Planner(Learner):
     def update(self, state: State, feedback: Feedback, setting: Setting) -> State:
         assert isinstance(feedback, TrialFeedback)
         nominal = unflatten(np.asarray(state.point), setting.domain.center)
-        nominal, memory = to_numpy(self).replan(nominal, *to_numpy((state.memory, feedback.trial)))
+        nominal, memory = to_numpy(self).replan(
+            nominal, *to_numpy((state.memory, feedback.trial, feedback.measurements))
+        )
         return State(flatten(to_numpy(nominal)), to_numpy(memory))
 
 
@@ -100,11 +104,25 @@ def lq_step(problem: Problem, states: Array, actions: Array) -> tuple[LQProblem,
     The defects are reported, but taken as disturbances that will repeat. If nothing solves it, nothing changes.
     """
     local = to_numpy(linearise(problem, states, actions))
+    return local, damped_step(local, 0.0)
+
+
+def damped_step(local: LQProblem, least: float) -> Improvement:
     for damping in _DAMPINGS:
-        better = to_numpy(backward_pass(local._replace(defects=np.zeros_like(local.defects)), np.float64(damping)))
+        better = to_numpy(
+            backward_pass(local._replace(defects=np.zeros_like(local.defects)), np.float64(least + damping))
+        )
         if all(np.isfinite(part).all() for part in better):
-            return local, better
-    return local, Improvement(*(np.zeros_like(part) for part in better))
+            return better
+    return Improvement(*(np.zeros_like(part) for part in better))
+
+
+def observer_for(problem: Problem) -> Array | None:
+    """The gains of an observer about the model's best plan, if the problem needs one."""
+    if not is_estimated(problem):
+        return None
+    plan = plan_on(problem)
+    return first_observer(problem, plan.states, *lq_step(problem, plan.states, plan.actions))
 
 
 def plain_nominal(problem: Problem, policy: Policy, error: Array, tables: gpc.Tables) -> NominalPlan:

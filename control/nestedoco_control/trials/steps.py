@@ -8,7 +8,7 @@ from nestedoco.game.steps import Position
 from nestedoco.numerics.points import unflatten
 from nestedoco.numerics.tracing import compiled, cond, scan
 from nestedoco.support.types import Array
-from nestedoco_control.modelling.outputs import first_state, hidden_size, next_state
+from nestedoco_control.modelling.outputs import hidden_size
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.trials.game import TrialGame
 
@@ -17,14 +17,13 @@ def respond(
     game: TrialGame, inner: Level, play: Array, position: Position, last: Array, measured: Array, first: Array
 ) -> tuple[Position, Array]:
     """Take in a measurement, which the `last` action led to unless it is the `first`, and choose the next action."""
-    problem, world = game.problem, position.world
+    outer = unflatten(play, game.outer_set.center)
     position = cond(
         first,
-        lambda: position._replace(world=world._replace(x=first_state(problem, measured))),
-        lambda: steps.play_round(game, inner, play, position, (last, next_state(problem, world.x, last, measured)))[0],
+        lambda: position._replace(world=game.start(position.world, outer, measured)),
+        lambda: steps.play_round(game, inner, play, position, (last, measured))[0],
     )
-    plays = unflatten(play, game.outer_set.center), position.inner.point
-    return position, game.action(position.world, *plays)
+    return position, game.action(position.world, outer, position.inner.point)
 
 
 @compiled
@@ -36,7 +35,7 @@ def simulate(
 
     def step(carry: tuple[Position, Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, tuple[Array, Array]]:
         (position, last, x), (t, push, error) = carry, inputs
-        measured = x[hidden:] + error
+        measured = plant.output(x, t) + error
         position, u = respond(game, inner, play, position, last, measured, t == 0)
         return (position, u, plant.advance(x, u, jnp.minimum(t, plant.horizon - 1)) + push), (measured, u)
 

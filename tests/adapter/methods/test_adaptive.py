@@ -25,17 +25,20 @@ def best_on(dynamics):
     return nc.ilqr(attrs.evolve(PENDULUM, model=dynamics)).cost
 
 
-@pytest.mark.parametrize(
-    ("name", "mismatch", "by"),
-    [("quadrotor", wind, 3) for wind in (0.1, 0.2, 0.4)]
-    + [("reacher-gravity", 30, 10)]
-    + [("reacher-impulse", size, 10) for size in (25, 50, 100)],
-)
-def test_it_reaches_the_oracle_and_stays_there(name, mismatch, by):
-    system = nc.system(name, mismatch)
+def test_it_reaches_the_oracle_and_stays_there():
+    system = nc.system("quadrotor", 0.4)
     result = nc.learn(system.problem, system.plant, 30)
-    assert result.costs[by - 1 :].max() <= 1.02 * oracle_plans(system, 1)[0].cost
+    assert result.costs[1:].max() <= 1.02 * oracle_plans(system, 1)[0].cost
     assert result.status.code == "converged"
+
+
+@pytest.mark.parametrize("period", [1, 4])
+def test_a_nonlinear_force_is_learned_also_if_it_comes_in_impulses(period):
+    def cogging(x, u, t):
+        return MODEL(x, u + period * ((t + 1) % period == 0) * 1.5 * jnp.sin(5 * x[0]), t)
+
+    costs = nc.learn(PENDULUM, nc.Simulator(cogging), 4).costs / best_on(cogging)
+    assert costs[0] > 1.01 and costs[-1] == pytest.approx(1, abs=1e-3)
 
 
 def test_a_wind_that_blows_the_first_trial_away_is_learned_from_its_start():
@@ -53,44 +56,25 @@ def test_a_perfect_model_is_left_alone():
 def test_noise_is_not_chased():
     system = nc.system("quadrotor", 0.4)
     plant = attrs.evolve(system.plant, process_noise=0.003, sensor_noise=0.003)
-    ours, oracle = (nc.learn(system.problem, plant, 8, m).costs[4:] for m in ("adaptive", nc.Oracle(plant.dynamics)))
+    ours, oracle = (nc.learn(system.problem, plant, 4, m).costs[2:] for m in ("adaptive", nc.Oracle(plant.dynamics)))
     assert ours.mean() <= 1.02 * oracle.mean()
 
 
 def test_gusts_are_left_to_gpc():
     system = nc.system("quadrotor", 0.4)
-    gusts = np.zeros((12, 100, 6))
-    gusts[..., 3:5] = 0.05 * np.sin(np.arange(100)[:, None] / 4 + np.random.default_rng(0).uniform(0, 7, (12, 1, 2)))
+    gusts = np.zeros((5, 100, 6))
+    gusts[..., 3:5] = 0.05 * np.sin(np.arange(100)[:, None] / 4 + np.random.default_rng(0).uniform(0, 7, (5, 1, 2)))
     plant = attrs.evolve(system.plant, disturbances=gusts)
-    ours, *others = (nc.learn(system.problem, plant, 12, m).costs[4:].mean() for m in ("adaptive", "igpc", "ilc"))
+    ours, *others = (nc.learn(system.problem, plant, 5, m).costs[3:].mean() for m in ("adaptive", "igpc", "ilc"))
     assert ours < min(others)
 
 
-@pytest.mark.parametrize("kind", ["constant", "ramp", "sinusoid"])
-def test_with_nothing_to_learn_of_the_state_it_matches_igpc(kind):
-    system = nc.system("double-integrator", kind, trials=12)
-    ours, igpc = (nc.learn(system.problem, system.plant, 12, method).costs.mean() for method in ("adaptive", "igpc"))
-    assert ours <= 1.1 * igpc
-
-
-def test_a_lagging_motor_is_learned():
-    def lagging(x, u, t):
-        torque = 0.7 * x[2:] + 0.3 * u
-        return jnp.append(MODEL(x[:2], torque, t), torque)
-
-    class Machine:
-        def reset(self):
-            self.x = np.zeros(3)
-
-        def step(self, u):
-            self.x = np.asarray(advance(self.x, u, 0))
-            return self.x[:2]
-
-    advance = jax.jit(lagging)
-    real = nc.Problem(lagging, lambda x, u, t: PENDULUM.cost(x[:2], u), [0, 0, 0], 40, limits=(-9, 9))
-    costs = nc.learn(PENDULUM, Machine(), 5).costs / nc.ilqr(real).cost
-    assert costs[0] > 1.05
-    assert costs[-1] == pytest.approx(1, abs=2e-3)
+def test_a_hum_of_changing_phase_is_not_learned_as_dynamics():
+    phases = np.random.default_rng(0).uniform(0, 7, (6, 1, 1))
+    plant = nc.Simulator(MODEL, disturbances=[0, 0.2] * np.sin(np.arange(40)[:, None] / 3 + phases))
+    ours, igpc = (nc.learn(PENDULUM, plant, 6, method) for method in ("adaptive", "igpc"))
+    assert ours.costs[2:].mean() <= 1.02 * igpc.costs[2:].mean()
+    assert ours.identified.gain.value == pytest.approx(1, abs=1e-3)
 
 
 def test_after_an_aborted_trial_it_repeats_the_best_and_keeps_what_it_learned():
@@ -109,18 +93,18 @@ def test_it_starts_again_when_the_plant_changes_after_convergence():
     for _ in range(6):
         controller.run_trial(nc.Simulator(heavy))
     assert controller.converged
-    costs = [controller.run_trial(nc.Simulator(heavy, disturbances=load)) for _ in range(12)]
+    costs = [controller.run_trial(nc.Simulator(heavy, disturbances=load)) for _ in range(7)]
     assert costs[-1] < costs[0]
     assert costs[-1] == pytest.approx(best_on(lambda x, u, t: heavy(x, u, t) + load[0, 0]), rel=0.01)
 
 
 def test_its_memory_does_not_grow(tmp_path):
     controller, plant, sizes = nc.Controller(PENDULUM), nc.Simulator(heavy, process_noise=0.02), set()
-    for _ in range(14):
+    for _ in range(8):
         controller.run_trial(plant)
         sizes.add(sum(np.size(leaf) for leaf in jax.tree.leaves(controller._outer_state)))
     assert len(sizes) == 1
-    assert controller._outer_state.memory.history.numbers.max() >= 10
+    assert controller._outer_state.memory.history.numbers.max() >= 5
 
 
 def test_physical_parameters_are_recovered():

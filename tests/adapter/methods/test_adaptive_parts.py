@@ -1,83 +1,115 @@
+"""The estimator's parts, against dense Gaussian algebra, finite differences and SciPy."""
+
+import attrs
+import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.optimize
-from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+import scipy.signal
+import scipy.stats
 
-from nestedoco_control.methods.adaptive.errors import kernel
-from nestedoco_control.methods.adaptive.errors.base import Transitions
-from nestedoco_control.methods.adaptive.errors.selection import jolts
-from nestedoco_control.methods.adaptive.lag import Lag, fit_lag
-from nestedoco_control.methods.adaptive.repeating import repeating_error
-from nestedoco_control.methods.adaptive.verdicts import Attempt, Verdicts
+import nestedoco_control as nc
+from nestedoco.numerics.points import flatten
+from nestedoco.numerics.tracing import float64, to_numpy
+from nestedoco_control.methods.adaptive.acceptance import Forecast, Progress
+from nestedoco_control.methods.adaptive.errors import gaussian_process
+from nestedoco_control.methods.adaptive.identification.filter import Data, smooth
+from nestedoco_control.methods.adaptive.identification.latent import LatentModel, Units
+from nestedoco_control.methods.adaptive.identification.regression import Prefilter
+from nestedoco_control.methods.adaptive.identification.sensitivity import expansion, sensitivities
+from nestedoco_control.planning.observer import kalman_gains
 
-STEPS = np.arange(200)
-
-
-def sample(errors, size=80):
-    rng = np.random.default_rng(0)
-    steps, trials = np.arange(size) % 40, np.arange(size) // 40
-    inputs = np.column_stack([rng.normal(size=(size, 2)), steps / 40])
-    return kernel.Sample(inputs, inputs[:, :2], steps, trials, errors(inputs))
-
-
-def test_the_likelihoods_gradient_matches_finite_differences():
-    objective = kernel._Covariance(sample(lambda z: np.sin(z[:, 0]) + z[:, 2])).objective
-    logs = kernel.first_guess(3, 2) + np.random.default_rng(1).normal(size=13) + 2
-    numeric = scipy.optimize.approx_fprime(logs, lambda logs: objective(logs)[0], 1e-6)
-    np.testing.assert_allclose(objective(logs)[1], numeric, rtol=1e-3, atol=1e-3)
+A, B, T = np.array([[0.9, 0.2], [-0.3, 0.8]]), np.array([[0.0], [1.0]]), 6
+RNG = np.random.default_rng(0)
+DATA = Data(RNG.normal(size=(T + 1, 2, 1)), RNG.normal(size=(T + 1, 2, 1)), np.ones((T + 1, 2), bool))
+PROCESS, SENSOR = np.tile(0.3 + 0.1 * np.eye(2), (T + 1, 2, 1, 1)), np.full((T + 1, 2, 1), 0.2)
 
 
-def test_the_posterior_is_scikit_learns():
-    data, points = sample(lambda z: np.sin(z[:, 0])), np.random.default_rng(1).normal(size=(9, 3))
-    logs = np.log([2, 1e-30, 1e-30, 1e-30, 1e-30, 0.01, 1, 1, 1, 0.25, 4, 1e-30, 1e-30])
-    posterior = kernel.Posterior(data, [logs])
-    peer = GaussianProcessRegressor(2 * kernels.RBF([1, 2, 0.5]), alpha=0.01, optimizer=None)
-    mean, deviation = peer.fit(data.inputs, data.errors).predict(points, return_std=True)
-    np.testing.assert_allclose(posterior.mean(80, np.linspace(0.5, 1, 80))(points, points[:, :2]), mean, atol=1e-5)
-    np.testing.assert_allclose(posterior.variance(points, points[:, :2]), deviation**2, atol=1e-6)
+@pytest.fixture(scope="module")
+def model():
+    problem = nc.Problem(nc.LinearModel(A, B), nc.QuadraticCost(np.eye(2), 1), [0, 0], T, measure=lambda x, t: x[0])
+    return LatentModel.rough(problem, Units(np.zeros(3), np.ones(2), np.ones(1), np.ones(2), np.ones(1)), None, None)
 
 
-def test_an_input_that_does_not_matter_is_switched_off():
-    data = sample(lambda z: np.sin(2 * z[:, 0]))
-    posterior = kernel.Posterior(data, kernel.tune(data, kernel.first_guess(3, 2)[None], 40, bold=True))
-    far = np.array([[0.3, 30, 0.5]])
-    assert posterior.mean(64, np.ones(80))(far, far[:, :2]) == pytest.approx(np.sin(0.6), abs=0.02)
+def test_the_joint_filter_and_smoother_are_gaussian_conditioning(model):
+    filtered, smoothed = smooth(model, DATA, PROCESS, SENSOR)
+    powers = [[np.linalg.matrix_power(A, max(t - s, 0)) * (t >= s) for s in range(T + 1)] for t in range(T + 1)]
+    lifted = np.kron(np.eye(2), np.block(powers))  # from each trial's noise to its states
+    mean = lifted @ np.pad(DATA.actions[:-1] @ B.T, ((1, 0), (0, 0), (0, 0))).swapaxes(0, 1).ravel()
+    states = lifted @ np.kron(PROCESS[0, 0], np.eye(2 * T + 2)) @ lifted.T
+    outputs, y = states[::2, ::2] + 0.2 * np.eye(2 * T + 2), DATA.measurements.T.ravel()
+    likelihood = scipy.stats.multivariate_normal(mean[::2], outputs).logpdf(y)
+    assert filtered.misfit == pytest.approx(-2 * likelihood - len(y) * np.log(2 * np.pi))
+    expected = mean + states[:, ::2] @ np.linalg.solve(outputs, y - mean[::2])
+    np.testing.assert_allclose(smoothed.states[..., :2].swapaxes(0, 1).ravel(), expected, atol=1e-9)
+    np.testing.assert_allclose(smoothed.sensor_information.T.ravel(), np.diagonal(np.linalg.inv(outputs)))
 
 
-def test_a_steady_load_is_kept_and_a_gust_beside_it_is_not():
-    rng = np.random.default_rng(0)
-    load = np.sin(STEPS / 40)
-    gusts = np.sin(STEPS + rng.uniform(0, 7, (8, 1))) + 0.1 * rng.normal(size=(8, 200))
-    assert np.std(repeating_error((load + gusts)[..., None], 7)[:, 0] - load) < 0.1
+@float64
+def test_the_sensitivities_match_finite_differences(model):
+    model = attrs.evolve(model, parameters=model.parameters._replace(lag=np.ones(1), delay=np.full(1, 1.3)))
+    # Only parameters that leave the filter's gains alone: the actuator's, the offset, and the weights of 1 and u.
+    free = jax.tree.map(np.zeros_like, model.parameters)
+    for part in free.gain, free.lag, free.delay, free.rest, free.sensor_offset, free.weights[:, 4::3]:
+        part[:] = 1
+    free, filtered = flatten(free) > 0, to_numpy(smooth(model, DATA, PROCESS, SENSOR))[0]
+    local = expansion(model, DATA, filtered.predicted, filtered.states)
+    ours = sensitivities(model, filtered, local, free, np.zeros((T + 1, 2, 1, 0)))
+
+    def innovations(values):
+        moved = model.with_parameters(flatten(model.parameters) + np.eye(len(free))[:, free] @ values)
+        return np.ravel(smooth(moved, DATA, PROCESS, SENSOR)[0].innovations)
+
+    expected = scipy.optimize.approx_fprime(np.zeros(free.sum()), innovations)
+    np.testing.assert_allclose(-ours.reshape(expected.shape), expected, atol=1e-5)
 
 
-def test_a_drift_is_followed():
-    levels = np.arange(1.0, 9)[:, None, None] * np.ones((200, 1))
-    assert 7 < repeating_error(levels, 7).mean() <= 8  # their mean is 4.5
+def test_the_kalman_gain_settles_at_scipys():
+    C, Q, R = np.array([[1.0, 0]]), np.diag([0.1, 0.3]), np.array([0.2])
+    gains = kalman_gains(np.tile(A, (60, 1, 1)), np.tile(C, (61, 1, 1)), np.tile(Q, (61, 1, 1)), R).gains
+    P = scipy.linalg.solve_discrete_are(A.T, C.T, Q, np.diag(R))
+    np.testing.assert_allclose(gains[-1], P @ C.T / (P[0, 0] + R), rtol=1e-9)
 
 
-def test_one_trial_of_white_noise_is_not_taken_to_repeat():
-    assert repeating_error(np.random.default_rng(0).normal(size=(1, 200, 1)), 0).std() < 0.2
+def test_the_prefilter_finds_the_colour_in_spite_of_spikes():
+    white = np.random.default_rng(1).normal(size=(4000, 1))
+    white[::100] *= 50
+    prefilter = Prefilter.of(scipy.signal.lfilter([1], [1, -1.5, 0.7], white, axis=0), white != 0, 0.0, 0.0)
+    np.testing.assert_allclose(prefilter.coefficients[:, 0], [1.5, -0.7], atol=0.02)
 
 
-@pytest.mark.parametrize("kept", [0.0, 0.5, 0.83])
-def test_a_lag_is_found(kept):
-    rng = np.random.default_rng(0)
-    states, actions = rng.normal(size=(2, 2, 60, 2))
-    errors = Lag(kept, np.zeros(2)).along(actions) - actions + states
-    assert fit_lag(np.zeros(2), states, actions, errors, np.ones((2, 60), bool)).kept == pytest.approx(kept, abs=1e-3)
+def test_the_evidences_gradient_matches_finite_differences():
+    inputs = np.random.default_rng(2).normal(size=(30, 3))
+    errors = np.sin(inputs[:, :2]) + 0.1 * np.random.default_rng(3).normal(size=(30, 2))
+    expected = scipy.optimize.approx_fprime(np.zeros(3), lambda at: gaussian_process._evidence(at, inputs, errors)[0])
+    np.testing.assert_allclose(gaussian_process._evidence(np.zeros(3), inputs, errors)[1], expected, rtol=1e-3)
 
 
-def test_only_jolts_that_repeat_are_marked():
-    steps, trials = np.tile(STEPS, 3), np.repeat([0, 1, 2], 200)
-    errors = (np.sin(steps / 9) + 5 * (steps % 50 == 49) + 5 * (steps == 70 + 5 * trials))[:, None]
-    data = Transitions(np.ones_like(errors), errors, steps, errors, trials, errors, trials == 0)
-    assert np.flatnonzero(jolts(data, 200)).tolist() == [49, 99, 149, 199]
+@float64
+def test_the_error_models_fit_and_predict_by_themselves(model):
+    x, u = np.split(np.random.default_rng(4).normal(size=(200, 3)), [2], axis=1)
+    errors, zeros = np.column_stack([0 * u, 0.7 * np.sin(x[:, 0])]), np.zeros(200, int)
+    data = nc.Transitions(x, u, zeros, u, zeros, errors, zeros == 0)
+    physical = nc.PhysicalParameters({"pull": 0.0}, lambda x, u, t, pull: A @ x + B @ (u + pull * jax.numpy.sin(x[0])))
+    for learner in nc.GaussianProcess(), physical:
+        fit = learner.fit(model.problem, data, learner.first_memory(model.problem))
+        predicted = learner.predict(model.problem, fit.parameters, np.array([0.5, 1]), u[0], 0, u[0])
+        np.testing.assert_allclose(predicted, [0, 0.7 * np.sin(0.5)], atol=1e-3)
+
+
+def test_convergence_needs_trials_that_are_as_forecast_and_as_good_as_the_best():
+    def after(*trials):
+        progress = Progress(Forecast(np.float64(1), most_reduction=np.float64(0)), np.int64(3), np.int64(2))
+        for cost, least in trials:
+            progress = progress.after(cost, cost, least)
+        return progress
+
+    assert after((1, 1), (1, 1)).converged and not after((1, 1)).converged
+    assert not after((0.9, 1), (0.9, 0.9)).converged
+    assert not after((1, 0.9), (1, 0.9)).converged
 
 
 def test_one_lucky_trial_does_not_stand_for_ever():
-    verdicts, step = Verdicts().after_trial(Attempt(1.0), 0.5), Attempt(1.0, gain=0.1)
-    verdicts = verdicts.after_trial(step, 1.0).after_trial(step, 1.1)
-    assert (verdicts.best, verdicts.failures) == (0, 2)
-    verdicts = verdicts.after_trial(Attempt(1.0, repeat=True), 0.9).after_trial(step, 1.05)
-    assert (verdicts.best, verdicts.failures) == (4, 0)
+    progress = Progress(Forecast(np.float64(1)), np.int64(3), np.int64(2)).after(1.0, 0.5, 0.5).after(1.0, 0.5, 0.5)
+    assert progress.repeating and progress.caution > 0 and progress.after(1.0, 0.5, 0.5).best == 5

@@ -7,8 +7,6 @@ import scipy.signal
 
 import nestedoco as no
 import nestedoco_control as nc
-from nestedoco_control.methods.adaptive.outputs.response_fit import Record, fit_response
-from nestedoco_control.methods.adaptive.outputs.responses import impulse_response
 from support.command import nestedoco
 from support.machines import REFERENCE, STEPS, Rig, best_tracking, lifted, resonance, stage, tracking_cost
 
@@ -47,7 +45,7 @@ def test_the_default_method_reaches_the_optimum(real, hum, limit):
 def test_it_learns_couplings_that_the_model_lacks():
     model, real = coupled(resonance(), resonance(7), np.eye(2)), coupled(REAL, resonance(9), [[1, 0.5], [-0.4, 1]])
     target = np.column_stack([REFERENCE, REFERENCE[::-1] ** 2])[::2]
-    assert excess(nc.learn(stage(model, target), Rig(real, 0.001), 6), real, target)[-1] < 0.05
+    assert excess(nc.learn(stage(model, target), Rig(real, 0.001), 4), real, target)[-1] < 0.05
 
 
 def test_it_does_not_chase_noise():
@@ -67,22 +65,22 @@ def test_it_learns_from_a_trip_and_follows_a_change_of_the_plant():
 
 
 def test_gpc_answers_what_does_not_repeat_unless_its_loop_would_be_unstable():
-    drift = scipy.signal.lfilter([0.03], [1, -0.95], np.random.default_rng(0).normal(size=(6, STEPS, 1)), axis=1)
+    drift = scipy.signal.lfilter([0.03], [1, -0.95], np.random.default_rng(0).normal(size=(4, STEPS, 1)), axis=1)
 
     def late_cost(real, method):
-        return nc.learn(stage(), nc.Simulator(real, disturbances=drift), 6, method).costs[3:].mean()
+        return nc.learn(stage(), nc.Simulator(real, disturbances=drift), 4, method).costs[2:].mean()
 
     assert late_cost(REAL, "adaptive") < 0.7 * late_cost(REAL, nc.Adaptive(gpc=False))
     assert late_cost(delayed(resonance(), 6), "adaptive") < 0.3 * late_cost(delayed(resonance(), 6), "igpc")
 
 
-def test_a_slow_response_is_fitted_between_knots():
-    modelled, real = (impulse_response(resonance(speed, 0.3), 1500)[:, 0] for speed in (1.0, 0.8))
-    rng = np.random.default_rng(0)
-    actions = rng.normal(size=(1500, 1))
-    errors = np.convolve(actions[:, 0], (real - modelled)[:, 0])[:1500] + 1e-4 * rng.normal(size=1500)
-    fitted = fit_response([Record(actions, errors)], modelled, np.linalg.norm(modelled, axis=0)).response
-    assert len(fitted) > 1000 and np.abs(fitted - (real - modelled)[: len(fitted)]).max() < 0.02 * modelled.max()
+def test_a_plant_with_feedthrough_is_learned():
+    model, real = (nc.LinearModel.of(scipy.signal.lti([1, zero], [1, 3]), 0.02) for zero in (2, 4))
+    result = nc.learn(stage(model), real, 3, "ilc")
+    # Outputs are read just before the action changes.
+    through = scipy.signal.dlsim((real.A, real.B, real.C @ real.A, real.C @ real.B + real.D, 1), result.actions[-1])[1]
+    np.testing.assert_allclose(result.measurements[-1, 1:], through, atol=1e-12)
+    assert result.costs[-1] < 0.7 * result.costs[0]
 
 
 def test_norm_optimal_ilc_is_the_textbook_update():
@@ -102,14 +100,14 @@ def test_the_other_methods_work_on_outputs():
 
 
 def test_the_hot_disk_drive_defeats_the_baseline_only(tmp_path):
-    runout = np.random.default_rng(0).normal(0, 0.5, 420)
+    runout = np.random.default_rng(0).normal(0, 0.5, 210)
     np.savetxt(table := tmp_path / "runout.csv", runout, header="runout")
     drive = nc.system("disk-drive", reference=runout)
-    rows = np.vstack([lifted(drive.plant.dynamics, 420), 0.1 * np.eye(420)])
-    best = np.linalg.lstsq(rows, np.pad(runout, (0, 420)))[1][0] / 420
-    options = "--reference", table, "--trials", 3, "--method", "adaptive", "--out", tmp_path, "--json"
+    rows = np.vstack([lifted(drive.plant.dynamics, 210), 0.1 * np.eye(210)])
+    best = np.linalg.lstsq(rows, np.pad(runout, (0, 210)))[1][0] / 210
+    options = "--reference", table, "--trials", 2, "--method", "adaptive", "--out", tmp_path, "--json"
     values = nestedoco("compare", "disk-drive", *options).json
-    assert values["oracle_cost"] == pytest.approx(best) and values["methods"]["adaptive"]["costs"][2] < 1.02 * best
+    assert values["oracle_cost"] == pytest.approx(best) and values["methods"]["adaptive"]["costs"][1] < 1.02 * best
     assert nc.learn(drive.problem, drive.plant, 3, nc.NormOptimalILC()).costs[-1] > 100
 
 
@@ -117,7 +115,6 @@ def test_the_hot_disk_drive_defeats_the_baseline_only(tmp_path):
     ("make", "cause"),
     [
         (lambda: stage(nc.LinearModel(1.1, 1)), "unstable"),
-        (lambda: stage(nc.LinearModel(0.5, 1, 1, 2)), "D is not zero"),
         (lambda: nc.output_problem(REAL, nc.QuadraticCost(np.eye(2), 1), 5), "number of outputs is 1"),
         (lambda: nc.learn(stage(), lambda x, u, t: x), "only outputs"),
         (lambda: nc.learn(stage(), coupled(REAL, REAL, np.eye(2))), r"are \(2, 2\)"),

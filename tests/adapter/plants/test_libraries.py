@@ -1,5 +1,7 @@
 """python-control, SciPy and Gymnasium, against the real packages."""
 
+import itertools
+
 import control
 import gymnasium
 import numpy as np
@@ -9,11 +11,15 @@ import scipy.signal
 import nestedoco as no
 import nestedoco_control as nc
 from nestedoco_control.experiments.systems import disk_drive
-from nestedoco_control.methods.adaptive.outputs.responses import impulse_response
 from support.machines import pendulum
 
 TOP, BOTTOM = [2.0, 1.0], [1.0, 3.0, 5.0]
 SAMPLED = control.c2d(control.tf(TOP, BOTTOM), 0.1)
+
+
+def impulse_response(system, steps):
+    states = itertools.accumulate(range(steps - 1), lambda x, _: system.A @ x, initial=system.B)
+    return np.array([system.C @ x for x in states])
 
 
 @pytest.mark.parametrize(

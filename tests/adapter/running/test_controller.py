@@ -164,8 +164,8 @@ def test_other_files_are_refused(saved):
     with pytest.raises(no.InputError, match="truncated"):
         nc.Controller.load(saved, pendulum())
     with saved.open("wb") as file:
-        np.savez(file, header=np.frombuffer(json.dumps({"format": 2, "kind": "controller"}).encode(), np.uint8))
-    with pytest.raises(no.InputError, match="format 2, newer"):
+        np.savez(file, header=np.frombuffer(json.dumps({"format": 3, "kind": "controller"}).encode(), np.uint8))
+    with pytest.raises(no.InputError, match="format 3, newer"):
         nc.Controller.load(saved, pendulum())
 
 
@@ -174,7 +174,21 @@ def test_files_of_format_1_still_open(name):
     problem, plant = (stage(), Rig(resonance(8, 0.3, 1.2))) if name == "outputs" else (pendulum(), PLANT)
     controller = nc.Controller.load(FIXTURES / f"controller-{name}-format-1.npz", problem)
     first, second = controller.costs
+    arrays = load_archive(FIXTURES / f"controller-{name}-format-1.npz", "controller")[1]
+    for part in "states", "actions", "gains":
+        np.testing.assert_array_equal(getattr(controller.policy, part), arrays[f"play.policy.{part}"])
+    if name != "igpc":
+        history = controller._outer_state.memory.history
+        np.testing.assert_array_equal(history.costs[:2], controller.costs)
+        np.testing.assert_allclose(history.states[1], controller.last_trial.states, atol=1e-12)
     assert max(controller.run_trial(plant), controller.run_trial(plant)) < min(first, 1.02 * second)
+
+
+@pytest.mark.parametrize("name", ["igpc", "adaptive", "outputs"])
+def test_files_of_format_2_open(name):
+    problem, plant = (stage(), Rig(resonance(8, 0.3, 1.2))) if name == "outputs" else (pendulum(), PLANT)
+    controller = nc.Controller.load(FIXTURES / f"controller-{name}-format-2.npz", problem)
+    assert controller.run_trial(plant) < 1.05 * min(controller.costs[:2])
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it needs SIGKILL")

@@ -1,1 +1,1 @@
-"""The default method, which learns the model from the trials."""
+"""The default method, which identifies the plant from the trials and plans on what it finds."""

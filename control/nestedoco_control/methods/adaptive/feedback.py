@@ -1,78 +1,171 @@
-"""The feedback about a plan on a corrected model."""
+"""The feedback about a plan, chosen by how it does in closed loop on plants drawn from the posterior."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar
 
 import attrs
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.numerics.linalg import matmul
-from nestedoco.numerics.tracing import Node, compiled, to_numpy
+from nestedoco.numerics.tracing import compiled, to_numpy
 from nestedoco.support.types import Array
-from nestedoco_control.methods.adaptive.correction import Corrected
+from nestedoco_control.methods.adaptive.acceptance import NEGLIGIBLE, SAME
+from nestedoco_control.methods.adaptive.game import NO_GATE, FilteredPlan, FilterGame
+from nestedoco_control.methods.adaptive.identification.latent import LatentModel
+from nestedoco_control.methods.adaptive.identification.posterior import Draws, Posterior
+from nestedoco_control.methods.adaptive.identification.regression import SIGNIFICANCE, SMALL
+from nestedoco_control.modelling.expansion import limiting
+from nestedoco_control.modelling.outputs import hidden_size
 from nestedoco_control.planning.backward_pass import LQProblem, linearise
-from nestedoco_control.planning.trajectory import Policy, Trajectory
+from nestedoco_control.planning.observer import Observer, kalman_gains
+from nestedoco_control.planning.trajectory import Policy, Trajectory, mean_cost
 from nestedoco_control.trials import gpc
 from nestedoco_control.trials.game import NominalPlan
-from nestedoco_control.trials.method import lq_step
+from nestedoco_control.trials.method import damped_step
 
-_JITTER = 0.04
-_SUSPECT = 30.0  # times the cost of disturbances under the proven gains
+T = TypeVar("T")
+
+_SOFTNESSES = 0.0, 1.0, 8.0, 64.0  # each about halves the loop's bandwidth
+_ALERTNESSES = 1e6, 1e3, 30.0, 1.0  # from a filter that trusts its sensors alone to the Kalman filter
 
 
-@attrs.frozen(eq=False)
-class _Prompt(Node):
-    """A corrected model near a plan, whose actuators follow changes to that plan at once.
+class Design(NamedTuple):
+    softness: float = 0.0  # the damping of the backward pass, which lowers the gains
+    alertness: float = 1.0  # the process noise that the filter allows for, in that which is expected
+    gains: Array = None  # on the problem's state, in place of the backward pass's
+    weights: Array = None  # GPC's, if it is on
+    guarded: bool = False
 
-    Feedback sees only the measured state, so its gains are designed on this.
-    """
 
-    model: Corrected
-    lags: Array  # the plan's held actions, less its actions
+def first_adequate(options: Iterable[T], cost: Callable[[T], float]) -> T:
+    """The first option that does all but as well as the best."""
+    options = list(options)
+    costs = np.array([cost(option) for option in options])
+    return options[np.argmax(costs <= costs.min() + SAME * abs(costs.min()))]
 
-    def __call__(self, x: Array, u: Array, t: Array) -> Array:
-        return self.model.problem.advance(x, u, t) + self.model.learned(x, u, t, u + jnp.asarray(self.lags)[t])
+
+def _designs(alertness: float, proven: Array) -> list[Design]:
+    """From firm to soft. The best trial's gains come last, for a model that fits the trials with wrong Jacobians."""
+    return [*(Design(softness, alertness) for softness in _SOFTNESSES), Design(0.0, alertness, proven)]
 
 
 @compiled
-def _sensitivity(local: LQProblem, gains: Array) -> Array:
-    """What a push on each state costs under these gains, summed over the steps at which it might come."""
+def _closed_loop(
+    game: FilterGame, play: FilteredPlan, weights: Array, model: LatentModel, draws: Draws
+) -> tuple[Array, Array]:
+    """Each draw's J under fixed GPC weights, and the gradient and curvature of GPC's losses, summed over all."""
 
-    def backward(P: Array, step: tuple) -> tuple[Array, Array]:
-        A, B, c, K = step
-        closed = A - matmul(B, K)
-        return c.xx + matmul(K.T, matmul(c.uu, K) - 2 * c.ux) + matmul(closed.T, matmul(P, closed)), jnp.diagonal(P)
+    def trial(draw: Draws) -> tuple[Array, Array]:
+        plant = attrs.evolve(model, parameters=draw.parameters, offsets=draw.offsets, start=draw.start)
 
-    return jnp.sum(
-        jax.lax.scan(backward, local.final_curvature, (local.A, local.B, local.cost, gains), reverse=True)[1], 0
-    )
+        def step(carry: tuple, error: Array) -> tuple[tuple, tuple[Array, ...]]:
+            (world, state, total), t = carry, carry[0].t
+            u = game.action(world, play, weights)
+            after = plant(state, u, t)
+            world, _, feedback = game.round(world, play, weights, (u, plant.output(after, t + 1) + error), True)
+            total += jnp.vstack(jax.tree.leaves(feedback.quadratic))
+            return (world, after, total), (after, u)
+
+        start = plant.first_state((len(play.start) - model.size) // model.problem.du)
+        world = game.start(game.begin(play, 0), play, plant.output(start, jnp.zeros((), int)) + draw.errors[0])
+        nothing = jnp.zeros((weights.size + 1, weights.size))
+        (*_, total), (states, actions) = jax.lax.scan(step, (world, start, nothing), draw.errors[1:])
+        return mean_cost(model.problem, jnp.vstack([start, states])[:, : model.problem.dx], actions), total
+
+    costs, totals = jax.lax.map(trial, draws)
+    return costs, jnp.sum(jnp.where(jnp.isfinite(totals), totals, 0.0), axis=0)
 
 
-def jittered(course: NominalPlan, gains: Array, trial: int) -> NominalPlan:
-    """The course with these gains, varied a little from step to step.
+@compiled
+def _expansion(game: FilterGame, model: LatentModel, draws: Draws, path: Trajectory) -> tuple[Array, ...]:
+    """Along a path: the drive, the problem's own part and its Jacobians, the output's, and the variance of the rest."""
+    size, steps, points = path.states.shape[1], jnp.arange(len(path.states)), (path.states[:-1], path.actions)
+    origin = jnp.zeros(size + model.problem.du)
+    drive = jax.jacfwd(lambda v: model.drive(v[:size], model.recent(v[:size], v[size:])))(origin)
 
-    Under steady feedback, a periodic disturbance is an exact function of the states that it moves, and would be
-    learned as one. The jitter breaks that tie. It costs nothing in a trial that goes as planned.
-    """
-    factors = 1 + _JITTER * np.random.default_rng(trial).uniform(-1, 1, course.policy.actions.shape)
-    return course._replace(policy=attrs.evolve(course.policy, gains=factors[..., None] * gains))
+    def own(x: Array, u: Array) -> tuple[Array, ...]:
+        with_value = jax.jacfwd(lambda *at: (game.modelled(drive, *at),) * 2, (0, 1), has_aux=True)
+        return jax.vmap(with_value)(x, u, steps[:-1])
+
+    drawn = jax.vmap(lambda p: jax.vmap(attrs.evolve(model, parameters=p))(*points, steps[:-1]))(draws.parameters)
+    C = limiting(lambda states: jax.vmap(jax.jacfwd(model.output))(states, steps), path.states)
+    return drive, *limiting(own, *points), C, jnp.nan_to_num(drawn.var(axis=0))
 
 
-def course_along(
-    model: Corrected, path: Trajectory, with_gpc: bool, proven: Array | None, caution: float
-) -> NominalPlan:
-    """The course that holds a path. Its gains lean towards any `proven` ones, as far as caution asks.
+@attrs.frozen(eq=False)
+class Loop:
+    """Feedback about one path on the fitted model."""
 
-    A learned model may fit the trials and still have wrong Jacobians. So new gains that would wreck the rough
-    model, where the proven ones would not, are not used.
-    """
-    problem, (states, held) = model.problem, np.split(path.states, [model.problem.dx], axis=1)
-    local, better = lq_step(problem.replace(model=_Prompt(model, held[:-1] - path.actions)), states, path.actions)
-    rough, gains = to_numpy(linearise(problem, states, path.actions)), better.gains
-    if proven is not None:
-        new, old = (np.abs(to_numpy(_sensitivity(rough, K))) for K in (gains, proven))
-        if not np.all(new <= _SUSPECT * old):
-            (local, better), gains = lq_step(problem, states, path.actions), proven
-        gains = (gains + caution * proven) / (1 + caution)
-    error, by_state, by_action = map(np.nan_to_num, (-rough.defects, local.A - rough.A, local.B - rough.B))
-    tables = gpc.tables(local, better, path.cost, np.bool(with_gpc))
-    return NominalPlan(Policy(states[:-1], path.actions, gains), error, by_state, by_action, tables)
+    game: FilterGame
+    posterior: Posterior
+    path: Trajectory
+    draws: Draws
+    local: LQProblem
+    expansion: tuple[Array, ...]
+
+    @classmethod
+    def about(cls, game: FilterGame, posterior: Posterior, path: Trajectory) -> "Loop":
+        draws, local = posterior.draws(path), to_numpy(linearise(posterior.problem, path.states, path.actions))
+        return cls(game, posterior, path, draws, local, to_numpy(_expansion(game, posterior.model, draws, path)))
+
+    def _filter(self, alertness: float) -> Observer:
+        (*_, C, variances), posterior = self.expansion, self.posterior
+        process = np.pad(variances, ((1, 0), (0, 0)))
+        process[:, : self.game.problem.dx] += posterior.process_variances(self.path)
+        process = alertness * process[..., None] * np.eye(process.shape[1])
+        return Observer(*map(np.nan_to_num, to_numpy(kalman_gains(self.local.A, C, process, posterior.noise.sensor))))
+
+    def plan(self, design: Design) -> FilteredPlan:
+        (drive, (A, B), modelled, *_), (states, actions, cost), model = self.expansion, self.path, self.posterior.model
+        local, better, dx = self.local, damped_step(self.local, design.softness), model.problem.dx
+        if design.gains is not None:
+            better = better._replace(gains=design.gains @ np.eye(dx, states.shape[1]))
+        tables = to_numpy(gpc.tables(local, better, cost, np.bool(design.weights is not None)))
+        error, by_state, by_action = map(np.nan_to_num, (states[1:] - modelled, local.A - A, local.B - B))
+        latent = NominalPlan(Policy(states[:-1], actions, better.gains), error, by_state, by_action, tables)
+        observer, spiking = self._filter(design.alertness), self.posterior.has_outliers
+        deviations = (self._filter(1.0) if spiking.any() else observer).deviations
+        gates = np.where(spiking, 2 * SIGNIFICANCE * deviations + SMALL**2 * model.units.output, NO_GATE)
+        sensors = np.stack([1 + model.parameters.sensor_gain, model.parameters.sensor_offset * model.units.output])
+        static = Policy(states[:-1, :dx], actions, better.gains[..., :dx] * (hidden_size(model.problem) == 0))
+        return FilteredPlan(
+            static, latent, states[0], drive, sensors, observer.gains, gates, np.float64(design.guarded)
+        )
+
+    def run(self, plan: FilteredPlan, weights: Array = None, draws: Draws | None = None) -> tuple[Array, Array]:
+        weights = np.zeros(gpc.WEIGHTS.size) if weights is None else weights
+        return to_numpy(_closed_loop(self.game, plan, weights, self.posterior.model, draws or self.draws))
+
+    def expected_cost(self, design: Design) -> float:
+        return self.run(self.plan(design), design.weights)[0].mean()
+
+    def best_design(self, proven: Array, with_gpc: bool) -> Design:
+        """The firmest gains that the draws bear; the filter that best suits them; and GPC, as far as it pays."""
+        # Where the state is measured, an alert filter is the safer against what no trial has shown.
+        alert = self.game.problem.measure is None and not self.posterior.has_outliers.any()
+        order = _ALERTNESSES if alert else _ALERTNESSES[::-1]
+        design = first_adequate(_designs(order[0], proven), self.expected_cost)
+        design = first_adequate((design._replace(alertness=value) for value in order), self.expected_cost)
+        if not with_gpc:
+            return design
+        costs, sums = self.run(self.plan(design._replace(weights=0)))
+        weights = gpc.WEIGHTS.project(-np.linalg.lstsq(sums[1:], sums[0])[0].reshape(gpc.WEIGHTS.center.shape)).ravel()
+        trusted, guarded = design._replace(weights=weights), design._replace(weights=gpc.STEADY, guarded=True)
+        margin = SIGNIFICANCE * NEGLIGIBLE * abs(without := costs.mean())
+        if self.expected_cost(trusted) < without - margin:
+            return trusted
+        # No trial has shown its worth, but the next may bring a new load. These weights are bolder than a learner's.
+        return guarded if self.expected_cost(guarded) <= without + SMALL * abs(without) else design
+
+    def static_policy(self, proven: Array) -> Policy:
+        """The firmest gains that the draws bear without a filter, on the state as it is measured."""
+
+        def unfiltered(plan: FilteredPlan) -> float:
+            gains = np.zeros_like(plan.latent.policy.gains)
+            gains[..., : self.game.problem.dx] = plan.policy.gains
+            latent = plan.latent._replace(policy=attrs.evolve(plan.latent.policy, gains=gains))
+            trusting = np.broadcast_to(np.eye(*plan.observer.shape[1:]), plan.observer.shape)
+            return self.run(plan._replace(latent=latent, observer=trusting, gates=NO_GATE + plan.gates))[0].mean()
+
+        return first_adequate(map(self.plan, _designs(1.0, proven)), unfiltered).policy

@@ -5,76 +5,71 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from nestedoco.numerics.tracing import take, to_numpy
 from nestedoco.support.types import Array
-from nestedoco_control.methods.adaptive.errors.base import Transitions
 from nestedoco_control.modelling.problem import Problem
-from nestedoco_control.planning.trajectory import Policy, model_errors
+from nestedoco_control.planning.trajectory import Policy
 from nestedoco_control.trials.game import Trial
 
-_KEPT, _RECENT = 10, 4
-_WILD = 100.0  # a squared distance from the plan, relative to its cost and to the start of the trial
-_GROWTH = 4.0
+KEPT = 5  # the time of a fit grows with their cube
+_RUNAWAY = 1e3  # times the plan's range and the early deviation: data from further away would swamp all other
 
 
 class History(NamedTuple):
-    """Trials by slot, oldest first. Empty slots come before them, and have no steps."""
+    """Trials by slot, oldest first. Empty slots come last, and have no steps."""
 
-    states: np.ndarray
+    measurements: np.ndarray  # (K, T + 1, dy)
+    states: np.ndarray  # as the trial's cost was reported on
     actions: np.ndarray
-    errors: np.ndarray  # of the model
-    steps: Array  # how many are sound
+    steps: Array
     numbers: Array
+    costs: Array
 
     @classmethod
     def empty(cls, problem: Problem) -> "History":
-        states, actions = (np.zeros((_KEPT, problem.horizon, size)) for size in (problem.dx, problem.du))
-        return cls(states, actions, states, np.zeros(_KEPT, int), np.full(_KEPT, -1))
+        T = problem.horizon
+        arrays = (
+            np.zeros((KEPT, T + 1, problem.dy)),
+            np.zeros((KEPT, T + 1, problem.dx)),
+            np.zeros((KEPT, T, problem.du)),
+        )
+        return cls(*arrays, np.zeros(KEPT, int), np.full(KEPT, -1), np.full(KEPT, np.inf))
+
+    @classmethod
+    def of(cls, trial: Trial, measurements: np.ndarray, number: int, plan: Policy, weights: np.ndarray) -> "History":
+        """One slot's worth of a trial, up to where it ran away from its plan. Its last row then repeats."""
+        strayed = np.abs(trial.states[:-1] - plan.states) @ np.sqrt(weights)
+        usual = strayed[: trial.steps // 10 + 2].max() + np.ptp(plan.states, axis=0) @ np.sqrt(weights)
+        sane = (strayed <= (_RUNAWAY * usual or np.inf)) & (np.abs(trial.states[1:]).max(axis=1) < 1e50)
+        steps = min(trial.steps, np.cumprod(sane).sum())
+        rows, cost = np.minimum(np.arange(len(measurements)), steps), trial.cost if steps == trial.steps else np.inf
+        actions = trial.actions[rows[:-1].clip(0, max(steps - 1, 0))]
+        return cls(measurements[rows], trial.states[rows], actions, np.int64(steps), np.int64(number), np.float64(cost))
+
+    def slot(self, number: int) -> int:
+        """That of a trial; or if it is not kept, of the newest."""
+        return int(np.argmax(np.where(self.numbers == number, np.inf, self.numbers)))
 
     def _most_redundant(self, spared: int) -> int:
         """An older trial that is most like another. Once plans settle, only the varied ones show the Jacobians."""
-        points = np.concatenate([self.states, self.actions], axis=-1)
-        points = (points / (points[self.steps > 0].std(axis=(0, 1)) + 1e-300)).reshape(_KEPT, -1)
-        gaps = np.linalg.norm(points[:-_RECENT, None] - points, axis=-1)
+        points = np.concatenate([self.measurements[:, :-1], self.actions], axis=-1)
+        points = (points / (np.median(points.std(axis=1), axis=0) + 1e-100)).reshape(KEPT, -1)
+        gaps = np.linalg.norm(points[:-1, None] - points, axis=-1)
         np.fill_diagonal(gaps, np.inf)
-        return int(np.argmin(np.where(self.numbers[:-_RECENT] == spared, np.inf, gaps.min(axis=1))))
+        return int(np.argmin(np.where(self.numbers[:-1] == spared, np.inf, gaps.min(axis=1))))
 
     def add(self, trial: "History", spared: int) -> "History":
         """Keep one more trial, in place of another if need be, but never of the one numbered `spared`."""
         if trial.steps == 0:
             return self
-        slot = 0 if self.steps[0] == 0 else self._most_redundant(spared)
-        return jax.tree.map(lambda rows, row: np.concatenate([np.delete(rows, slot, 0), [row]]), self, trial)
+        kept = int(np.count_nonzero(self.steps))
+        dropped = self._most_redundant(spared) if kept == KEPT else KEPT - 1
+        return jax.tree.map(
+            lambda rows, row: np.insert(np.delete(rows, dropped, 0), min(kept, KEPT - 1), row, 0), self, trial
+        )
 
-    def transitions(self, held: np.ndarray, best: int) -> Transitions:
-        slots, steps = np.nonzero(np.arange(self.states.shape[1]) < self.steps[:, None])
-        states, actions, held, errors = take((self.states, self.actions, held, self.errors), (slots, steps))
-        return Transitions(states, actions, steps, held, self.numbers[slots], errors, self.numbers[slots] == best)
-
-
-def _sound_steps(departures: np.ndarray, errors: np.ndarray, weights: np.ndarray, cost: float) -> int:
-    """How many steps came before the trial ran away from its plan, if it did. Later ones would swamp all other data.
-
-    A large disturbance also moves a trial far from its plan, but its errors do not go on to grow with the distance.
-    """
-    usable = int(np.cumprod(np.abs(np.hstack([departures, errors])).max(axis=1) < 1e100).sum())
-    if usable < 4:
-        return usable
-    strayed = np.maximum.accumulate(departures[:usable] ** 2 @ weights)
-    # The start of the trial gives a scale where the plan costs nothing, unless that start is itself exploding.
-    early = strayed[usable // 20 + 1]
-    scale = max(abs(cost), early if strayed[-1] < _WILD**4 * early else 0.0)
-    near = max(int(np.sum(strayed <= _WILD * scale)), 1)
-    reach = np.abs(departures[:usable, : errors.shape[1]]).max(axis=0) + 1e-300
-    sizes = np.abs(errors[:usable] / reach).max(axis=1)
-    ran_away = sizes.max() > _GROWTH * sizes[:near].max() or strayed[-1] > _WILD * strayed[int(0.7 * usable)] > 0
-    return near if ran_away else usable
-
-
-def record(problem: Problem, trial: Trial, number: int, plan: Policy, cost: float, weights: np.ndarray) -> History:
-    """One slot's worth of a trial that followed `plan` and was meant to `cost` this. It repeats its last sound row."""
-    errors = to_numpy(model_errors(problem, trial.states, trial.actions))
-    departures = np.hstack([trial.states[:-1] - plan.states, trial.actions - plan.actions])
-    steps = _sound_steps(departures[: trial.steps], errors[: trial.steps], weights, cost)
-    rows = np.minimum(np.arange(problem.horizon), max(steps - 1, 0))
-    return History(trial.states[rows], trial.actions[rows], errors[rows], np.int64(steps), np.int64(number))
+    def since(self, number: int) -> "History":
+        """Without the trials before this one."""
+        dropped = int(np.sum((self.numbers < number) & (self.steps > 0)))
+        rolled, blank = History(*(np.roll(part, -dropped, axis=0) for part in self)), np.arange(KEPT) >= KEPT - dropped
+        rolled.steps[blank], rolled.numbers[blank], rolled.costs[blank] = 0, -1, np.inf
+        return rolled

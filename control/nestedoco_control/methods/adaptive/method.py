@@ -1,4 +1,4 @@
-"""The adaptive method: learn the model's error from every trial, and plan on the corrected model."""
+"""The adaptive method: identify the plant from every trial, and plan on what was found."""
 
 from typing import NamedTuple
 
@@ -7,112 +7,120 @@ import numpy as np
 import threadpoolctl
 
 from nestedoco.numerics.tracing import to_numpy
+from nestedoco.sets.box import space_of
 from nestedoco.support.checks import InputError
 from nestedoco.support.types import Array, Tree
-from nestedoco_control.methods.adaptive.correction import correct
+from nestedoco_control.methods.adaptive.acceptance import NEGLIGIBLE, Forecast, Progress
 from nestedoco_control.methods.adaptive.errors.base import ErrorModel
 from nestedoco_control.methods.adaptive.errors.gaussian_process import GaussianProcess
-from nestedoco_control.methods.adaptive.feedback import course_along, jittered
-from nestedoco_control.methods.adaptive.history import History, record
-from nestedoco_control.methods.adaptive.outputs.learner import OutputLearner
-from nestedoco_control.methods.adaptive.trust_region import best_start, cost_weights, propose
-from nestedoco_control.methods.adaptive.verdicts import Attempt, Verdicts
+from nestedoco_control.methods.adaptive.game import FilteredPlan, FilterGame, on_rough_model, padded
+from nestedoco_control.methods.adaptive.history import History
+from nestedoco_control.methods.adaptive.identification.identify import identify
+from nestedoco_control.methods.adaptive.identification.posterior import Posterior
+from nestedoco_control.methods.adaptive.identification.regression import RESOLUTION
+from nestedoco_control.methods.adaptive.planner import Search, cost_weights
+from nestedoco_control.methods.adaptive.report import Identified, report
 from nestedoco_control.modelling.outputs import hidden_size
 from nestedoco_control.modelling.problem import Problem
-from nestedoco_control.planning.ilqr import Plan
-from nestedoco_control.planning.trajectory import Policy
-from nestedoco_control.trials.game import NominalPlan, Trial
-from nestedoco_control.trials.method import Method, Planner, Setup, first_nominal, plan_on
+from nestedoco_control.planning.backward_pass import linearise
+from nestedoco_control.planning.observer import input_spread
+from nestedoco_control.planning.trajectory import Policy, mean_cost
+from nestedoco_control.trials.estimation import first_observer
+from nestedoco_control.trials.game import Trial
+from nestedoco_control.trials.method import Method, Planner, Setup, first_nominal, lq_step, plan_on
 
-_PROVEN = 3.0  # gains are proven by a trial that cost no more than this many times the next plan
 
-
-class _Memory(NamedTuple):
+class Memory(NamedTuple):
     history: History
-    verdicts: Verdicts
-    attempt: Attempt
-    best_course: NominalPlan
+    progress: Progress
+    best_plan: FilteredPlan
     error_model: Tree
 
 
 @attrs.frozen(eq=False)
-class _Replanner(Planner):
-    problem: Problem
+class Replanner(Planner):
+    search: Search
     options: "Adaptive"
-    first: Plan
-    weights: Array
+    spread: Array  # of the states and actions, for a unit of cost
 
-    def first_memory(self, course: NominalPlan) -> _Memory:
-        learned = () if self.options.error_model is None else self.options.error_model.first_memory(self.problem)
-        return _Memory(History.empty(self.problem), Verdicts(), Attempt(self.first.cost), course, learned)
+    def first_memory(self, plan: FilteredPlan) -> Memory:
+        problem, error_model = self.search.game.problem, self.options.error_model
+        learned = () if error_model is None else error_model.first_memory(problem)
+        return Memory(History.empty(problem), Progress(Forecast(self.search.first.cost)), plan, learned)
 
-    def has_converged(self, memory: _Memory) -> bool:
-        return memory.verdicts.converged
+    def has_converged(self, memory: Memory) -> bool:
+        return memory.progress.converged
 
-    def estimates(self, memory: _Memory) -> dict[str, Array]:
+    def estimates(self, memory: Memory) -> dict[str, Array]:
         return {} if self.options.error_model is None else self.options.error_model.estimates(memory.error_model)
 
-    def was_sound(self, memory: _Memory) -> bool:
-        return bool(memory.verdicts.sound)
-
-    def replan(self, course: NominalPlan, memory: _Memory, trial: Trial) -> tuple[NominalPlan, _Memory]:
-        number = memory.verdicts.trials
-        # Without an error model there is no fit for a runaway trial to spoil, and only a whole one gives offsets.
-        planned = np.inf if self.options.error_model is None else memory.attempt.cost
-        kept = record(self.problem, trial, number, course.policy, planned, self.weights)
-        cost = trial.cost if kept.steps == trial.steps else np.inf
-        verdicts = memory.verdicts.after_trial(memory.attempt, cost)
-        if memory.verdicts.is_confirmed_by(cost):  # nothing is new, so refitting could only lose what is known
-            return course, memory._replace(verdicts=memory.verdicts._replace(trials=number + 1, sound=np.True_))
-        memory = memory._replace(
-            history=memory.history.add(kept, spared=verdicts.best),
-            verdicts=verdicts,
-            best_course=course if verdicts.best == number else memory.best_course,
-        )
-        fallback = memory.best_course, memory._replace(attempt=Attempt(memory.attempt.cost, repeat=verdicts.best >= 0))
-        retreat = self.options.trust_region and verdicts.best >= 0 and (np.isinf(cost) or verdicts.failures >= 2)
-        if retreat or not memory.history.steps.any():
-            return fallback
-        with threadpoolctl.threadpool_limits(1, "blas"):  # at these sizes, threads only get in each other's way
-            return self._advance(course, memory) or fallback
-
-    def _advance(self, course: NominalPlan, memory: _Memory) -> tuple[NominalPlan, _Memory] | None:
-        history, verdicts, known = memory.history, memory.verdicts, memory.best_course.policy
-        model, fit, exact = correct(self.problem, self.options.error_model, memory.error_model, history, verdicts.best)
-        starts = [course.policy]
-        if verdicts.best >= 0:
-            # What was applied may have answered disturbances that will not come again. Then the plan is the better.
-            slot = np.argmax(history.numbers == verdicts.best)
-            starts = [Policy(history.states[slot], history.actions[slot], known.gains), known]
-            # A corrected model that makes the best trial much worse than it was is no ground to plan on.
-            if best_start(model, starts)[0].cost - verdicts.best_cost > 0.25 * abs(verdicts.best_cost):
-                model = attrs.evolve(model, offsets=exact)
-        least = float(verdicts.least_caution) if self.options.trust_region else None
-        proposal = propose(model, fit, starts, self.weights, least, self.first if verdicts.may_leap else None)
-        if np.isinf(proposal.path.cost):
+    def identified(self, memory: Memory) -> Identified | None:
+        if not memory.history.steps.any():
             return None
-        proven = least is not None and verdicts.best_cost <= _PROVEN * abs(proposal.path.cost)
-        caution = 0.0 if proposal.leap else verdicts.least_caution
-        course = course_along(model, proposal.path, self.options.gpc, known.gains if proven else None, caution)
-        return jittered(course, course.policy.gains, verdicts.trials), memory._replace(
-            verdicts=verdicts.after_plan(proposal.path.cost, proposal.most_gain),
-            attempt=Attempt(
-                proposal.path.cost, proposal.gain, np.float64(proposal.caution), leap=np.bool(proposal.leap)
-            ),
-            error_model=fit.memory,
-        )
+        slot = memory.history.slot(memory.progress.best)
+        return report(self.posterior(memory, slot, memory.best_plan.policy)[0].fit)
+
+    def was_sound(self, memory: Memory) -> bool:
+        return bool(memory.progress.failures == 0)
+
+    def posterior(self, memory: Memory, slot: int, plan: Policy) -> tuple[Posterior, Tree]:
+        problem, error_model = self.search.game.problem, self.options.error_model
+        scalable = bool(self.search.linear and not problem.x0.any())
+        return identify(problem, error_model, memory.error_model, memory.history, slot, plan, self.spread, scalable)
+
+    def replan(
+        self, plan: FilteredPlan, memory: Memory, trial: Trial, measurements: Array
+    ) -> tuple[FilteredPlan, Memory]:
+        history, before, problem = memory.history, memory.progress, self.search.game.problem
+        best_cost = history.costs[history.slot(before.best)] if before.best >= 0 else np.inf
+        if before.is_confirmed_by(trial.cost, best_cost):  # nothing is new, so a fit could only lose what is known
+            return plan, memory._replace(progress=before._replace(trials=before.trials + 1))
+        latest = History.of(trial, measurements, before.trials, plan.policy, self.search.weights[: problem.dx])
+        history = history.add(latest, spared=before.best)
+        if before.repeating and before.margin < abs(latest.costs - best_cost) < np.inf:  # the plant has changed
+            history, before = history.since(before.best + 1), before._replace(caution=np.float64(0))
+        memory = memory._replace(history=history, progress=before.after(np.inf, best_cost, best_cost))
+        if not history.steps.any():
+            return plan, memory
+        if np.isinf(latest.costs) and memory.progress.repeating and self.options.trust_region:
+            return memory.best_plan, memory
+        newest = latest.costs <= best_cost or before.repeating
+        slot = history.slot(before.trials if newest else before.best)
+        with threadpoolctl.threadpool_limits(1, "blas"):  # at these sizes, threads only get in each other's way
+            posterior, learned = self.posterior(memory, slot, (plan if newest else memory.best_plan).policy)
+            return self._advance(plan, memory._replace(progress=before, error_model=learned), posterior)
+
+    def _advance(self, plan: FilteredPlan, memory: Memory, posterior: Posterior) -> tuple[FilteredPlan, Memory]:
+        """Judge the last trial on its smoothed states, which sensor noise moves least; and plan the next."""
+        history, before, problem, options = memory.history, memory.progress, self.search.game.problem, self.options
+        states = posterior.fit.smoothed.states[..., : problem.dx].swapaxes(0, 1)
+        costs = np.array([mean_cost(problem, *path) for path in zip(states, history.actions, strict=True)])
+        costs[np.isinf(history.costs)], latest = np.inf, history.numbers == before.trials
+        progress = before.after(costs[latest].min(initial=np.inf), costs[history.slot(before.best)], costs.min())
+        best = plan if progress.best in (before.trials, -1) else memory.best_plan
+        memory, slot = memory._replace(progress=progress, best_plan=best), history.slot(progress.best)
+        if progress.repeating and options.trust_region:
+            return best, memory
+        trial = (states[slot], history.actions[slot]) if progress.best >= 0 else None
+        caution = float(progress.caution) if options.trust_region else None
+        proposal = self.search.propose(posterior, best.policy, trial, caution, options.gpc)
+        # Each new plan is a risk. Once one is proven, only a real gain is worth that.
+        if proposal is None or (progress.converged and proposal[1].reduction <= NEGLIGIBLE * abs(proposal[1].cost)):
+            return best, memory
+        return padded(problem, proposal[0]), memory._replace(progress=progress._replace(forecast=proposal[1]))
 
 
 @attrs.frozen(eq=False)
 class Adaptive(Method):
-    """The default method. It learns the model's error, and needs no tuning. No regret bound covers it.
+    """The default method. It identifies the plant from its trials, and needs no tuning. No regret bound covers it.
 
-    Error that depends on the state and the action goes to the error model. Error that repeats at the same step is
-    folded into the plan. Error that differs between trials is left to GPC.
+    It always fits the actuators' gain, lag and delay, the noise, a linear correction and an error that repeats at the
+    same step. Error that differs between trials is left to feedback and GPC.
 
     Args:
-        error_model: `GaussianProcess()`, `PhysicalParameters(...)`, your own `ErrorModel`, or None for none.
-        gpc: Whether to add GPC's offsets within each trial.
+        error_model: What learns the nonlinear error: `GaussianProcess()`, `PhysicalParameters(...)`, your own
+            `ErrorModel`, or None for none.
+        gpc: Whether to add GPC's offsets within a trial, where they pay.
         trust_region: Whether plans stay close to the best trial, and fall back on it after a bad one.
     """
 
@@ -125,9 +133,17 @@ class Adaptive(Method):
             raise InputError(f"error_model must be an ErrorModel or None, not {self.error_model!r:.80}")
 
     def set_up(self, problem: Problem) -> Setup:
-        if hidden_size(problem) and isinstance(self.error_model, GaussianProcess):  # the error depends on past actions
-            return OutputLearner(problem, np.bool(self.gpc), np.bool(self.trust_region)).first_setup()
-        plan = plan_on(problem)
-        weights = to_numpy(cost_weights(problem, plan.states, plan.actions))
-        course = jittered(first_nominal(problem, plan, self.gpc), plan.gains, 0)
-        return _Replanner(problem, self, plan, weights).set_up(problem, course)
+        plan, dx = plan_on(problem), problem.dx
+        local, better = lq_step(problem, plan.states, plan.actions)
+        observer = first_observer(problem, plan.states, local, better)
+        start = on_rough_model(problem, first_nominal(problem, plan, self.gpc), observer)
+        if hidden_size(problem):  # such a plant is stable, so it can begin without feedback
+            start = start._replace(policy=attrs.evolve(plan.policy, gains=0 * plan.gains), observer=0 * start.observer)
+        variances = to_numpy(input_spread(local.A, local.B, better.gains, better.action_curvature))[1]
+        with np.errstate(all="ignore"):
+            variances = np.append(variances, 2 / np.diagonal(better.action_curvature.mean(axis=0)))
+            spread = np.nan_to_num(np.sqrt(variances), posinf=0)
+        moved = to_numpy(linearise(problem, plan.states + spread[:dx], plan.actions + spread[dx:]))
+        linear = np.allclose(local.A, moved.A, RESOLUTION, 0) and np.allclose(local.B, moved.B, RESOLUTION, 0)
+        game, weights = FilterGame(problem, space_of(start)), to_numpy(cost_weights(problem, plan.states, plan.actions))
+        return Setup(game, Replanner(Search(game, plan, weights, np.bool(linear)), self, spread), start)

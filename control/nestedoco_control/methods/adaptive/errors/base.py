@@ -1,26 +1,28 @@
 """What the adaptive method asks of an error model."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from nestedoco.numerics.tracing import Node, take, to_numpy
+from nestedoco.numerics.tracing import Node
 from nestedoco.support.types import Array, Tree
 from nestedoco_control.modelling.problem import Problem
 
 
 class Transitions(NamedTuple):
-    """Measured steps, one to a row, ordered by trial and then by step.
+    """The trials' steps, one to a row, ordered by trial and then by step.
+
+    States are the smoother's estimates, so outputs are enough, and most sensor noise is gone.
 
     Attributes:
         states: Where each began, (n, dx).
-        actions: (n, du).
+        actions: As they reach the model, after the fitted delay, gain and lag, (n, du).
         steps: Its t, (n,).
         held: A fading average of the actions before it, as a lagging actuator would hold them, (n, du).
         trials: Its trial's number, (n,).
-        errors: The next measured state, less the model's, (n, dx).
+        errors: The next state, less the model's, (n, dx).
         best: Whether it belongs to the trial that the next plan will stay close to, (n,).
     """
 
@@ -69,12 +71,24 @@ class ErrorModel(Node, abc.ABC):
     def predict(self, problem: Problem, parameters: Tree, x: Array, u: Array, t: Array, held: Array) -> Array:
         """What to add to the model's next state, (dx,), in `jax.numpy`. `held` is as in `Transitions`."""
 
+    # The built-in models override the rest, so that the estimator can fit them through its filter.
 
-def in_blocks(
-    function: Callable[..., tuple[Array, ...]], rows: Sequence[np.ndarray], size: int
-) -> tuple[np.ndarray, ...]:
-    """Apply a compiled function of rows to any number of them, in blocks of one size, so that it compiles once."""
-    total = len(rows[0])
-    blocks = np.minimum(np.arange(total + -total % size), total - 1).reshape(-1, size)
-    parts = zip(*(to_numpy(function(*take(rows, block))) for block in blocks), strict=True)
-    return tuple(np.concatenate(part)[:total] for part in parts)
+    def _first_parameters(self, problem: Problem) -> Tree | None:
+        """Parameters that predict no error, if their form is known before any fit."""
+        return None
+
+    def _sizes(self, parameters: Tree) -> tuple[int, int]:
+        """Those of `_basis`, and of the vector `own`."""
+        return 0, 0
+
+    def _basis(self, problem: Problem, parameters: Tree, x: Array, u: Array, t: Array) -> Array:
+        """Features, whose weights the estimator fits."""
+        return np.zeros(0)
+
+    def _with_own(self, parameters: Tree, own: Array) -> Tree:
+        """The parameters, moved by a vector of pure numbers that the estimator fits."""
+        return parameters
+
+    def _term(self, problem: Problem, parameters: Tree, own: Array, weights: Array, *step: Array) -> Array:
+        """Its prediction, with what the estimator has fitted."""
+        return self.predict(problem, self._with_own(parameters, own), *step)

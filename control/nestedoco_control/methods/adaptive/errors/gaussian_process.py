@@ -1,106 +1,63 @@
-"""The default error model: a Gaussian process for each state, which needs no tuning."""
+"""The default error model: a sparse Gaussian process in the state, the action and the time.
 
-import functools
+Its kernel is the squared exponential, with a length for each input that the marginal likelihood chooses (Rasmussen and
+Williams, "Gaussian Processes for Machine Learning", sections 5.4 and 8.3).
+"""
+
 from typing import Any, NamedTuple
 
 import attrs
-import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
+import scipy.optimize
+import scipy.spatial
 
-from nestedoco.numerics.tracing import compiled, take
+from nestedoco.numerics.linalg import matvec
 from nestedoco.support.checks import count
 from nestedoco.support.types import Array
-from nestedoco_control.methods.adaptive.errors import kernel
-from nestedoco_control.methods.adaptive.errors.base import ErrorFit, ErrorModel, Transitions, in_blocks
-from nestedoco_control.methods.adaptive.errors.selection import jolts, most_telling, nearness
+from nestedoco_control.methods.adaptive.errors.base import ErrorFit, ErrorModel, Transitions
 from nestedoco_control.modelling.problem import Problem
 
-_CENTRES = 128
-_ROUNDING = 1e-11  # relative to a state, a smaller error is no error
+_CENTRES = 64  # each is a weight to fit for every state
+_NOISES = np.logspace(-8, 2, 41)  # the variances that are tried, relative to the signal's
 
 
-class _Units(NamedTuple):
-    """Brings values to zero mean and unit size. What has never varied becomes zero."""
-
-    centre: Array
-    gain: Array
-
-    @classmethod
-    def of(cls, values: np.ndarray) -> "_Units":
-        spread = values.std(axis=0)
-        varies = spread > 1e-10 * np.abs(values).max()
-        return cls(values.mean(axis=0), varies / np.where(varies, spread, 1.0))
-
-    def apply(self, values: Array) -> Array:
-        return (values - self.centre) * self.gain
+class _Process(NamedTuple):
+    rates: Array  # the inverse lengths
+    centres: Array  # (centres, inputs)
+    whitener: Array  # makes the weights independent under the prior
+    weights: Array  # (dx, centres)
 
 
-class _Frame(NamedTuple):
-    point: _Units  # of (x, u)
-    effects: _Units
+def _kernel(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return (1 + np.exp(-scipy.spatial.distance.cdist(first, second, "sqeuclidean") / 2)) / 2
 
 
-class _Parameters(NamedTuple):
-    frame: _Frame
-    jolts: Array
-    signals: kernel.Signal  # by layer and state: the first layer acts at every step, the second only at jolts
+def _similarities(process: _Process, x: Array, u: Array, t: Array) -> Array:
+    gaps = (jnp.append(jnp.concatenate([x, u]), t) - process.centres) * process.rates
+    return (1 + jnp.exp(-jnp.sum(gaps**2, axis=1) / 2)) / 2
 
 
-def _effects(problem: Problem, usual: Array, x: Array, u: Array, t: Array, held: Array) -> Array:
-    """What the model says of each state: its change, each action's part in that, and each action's lag's.
-
-    A wrong mass or a weak or slow motor gives an error in proportion to these, however nonlinear they are.
-    """
-    swapped = jnp.eye(problem.du, dtype=bool)
-    variants = jnp.concatenate([u[None], jnp.where(swapped, usual, u), jnp.where(swapped, held, u)])
-    after = jax.vmap(problem.advance, (None, 0, None))(x, variants, t)
-    effects = (after[0] - after.at[0].set(x)).T
-    return jnp.where(jnp.isfinite(effects), effects, 0.0)
-
-
-def _describe(problem: Problem, frame: _Frame, x: Array, u: Array, t: Array, held: Array) -> tuple[Array, Array]:
-    """The inputs of the smooth part, and each state's features for the linear part."""
-    point = frame.point.apply(jnp.concatenate([x, u]))
-    effects = frame.effects.apply(_effects(problem, frame.point.centre[problem.dx :], x, u, t, held))
-    common = jnp.broadcast_to(jnp.append(point, 1.0), (problem.dx, len(point) + 1))
-    return jnp.append(point, t / problem.horizon), jnp.concatenate([common, effects], axis=1)
+def _evidence(logs: np.ndarray, inputs: np.ndarray, errors: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """The negative log likelihood of some log rates, its gradient, and the best noise for each state."""
+    scaled, size = inputs * np.exp(logs), len(inputs)
+    smooth = _kernel(scaled, scaled)
+    values, vectors = scipy.linalg.eigh(smooth + inputs @ inputs.T / inputs.shape[1], driver="evd")
+    variances, projected = np.maximum(values, 0) + _NOISES[:, None], vectors.T @ errors
+    signals = (1 / variances) @ projected**2 / size
+    misfits = size * np.log(signals) + np.log(variances).sum(axis=1, keepdims=True)
+    best, states = np.argmin(misfits, axis=0), np.arange(errors.shape[1])
+    pulls = vectors @ (projected / variances[best].T / np.sqrt(signals[best, states]))
+    weights = ((vectors * np.sum(1 / variances[best], axis=0)) @ vectors.T - pulls @ pulls.T) * (smooth - 0.5)
+    gradient = np.sum(scaled * (weights @ scaled), axis=0) - weights.sum(axis=1) @ scaled**2
+    return misfits[best, states].sum() / 2, gradient, _NOISES[best]
 
 
-@compiled
-def _describe_block(problem: Problem, frame: _Frame, *rows: Array) -> tuple[Array, Array]:
-    return jax.vmap(functools.partial(_describe, problem, frame))(*rows)
-
-
-def _describe_all(problem: Problem, frame: _Frame, *rows: np.ndarray) -> tuple[np.ndarray, ...]:
-    return in_blocks(functools.partial(_describe_block, problem, frame), rows, problem.horizon)
-
-
-def _frame(problem: Problem, data: Transitions) -> _Frame:
-    shape = problem.dx, 1 + 2 * problem.du
-    raw = _Frame(_Units.of(np.hstack([data.states, data.actions])), _Units(np.zeros(shape), np.ones(shape)))
-    return raw._replace(effects=_Units.of(_describe_all(problem, raw, *data[:4])[1][..., -shape[1] :]))
-
-
-def _bumps(signal: kernel.Signal, inputs: Array) -> tuple[Array, Array]:
-    """A signal's smooth part, and its gradient."""
-    gaps = signal.centres - inputs[:, None]
-    terms = signal.heights * jnp.exp(-jnp.minimum(jnp.sum(signal.rates[:, None] * gaps**2, axis=0) / 2, 100))
-    return jnp.sum(terms), signal.rates * jnp.sum(terms * gaps, axis=1)
-
-
-def _evaluate(signals: kernel.Signal, inputs: Array, features: Array) -> Array:
-    """The signals' values, by layer and state. This is most of the work of planning."""
-    fixed = jax.lax.stop_gradient(inputs)
-
-    def smooth(signal: kernel.Signal) -> tuple[Array, Array]:
-        # Most states have no error, and most problems no jolts.
-        return jax.lax.cond(signal.heights[0] != 0, _bumps, lambda *_: (0.0, 0 * fixed), signal, fixed)
-
-    values, slopes = jax.lax.map(smooth, jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), signals))
-    # The tangent plane has the right value and gradient, and is far cheaper to differentiate.
-    values += jnp.sum(slopes * (inputs - fixed), axis=-1)
-    return values.reshape(2, -1) + jnp.sum(features * signals.slopes, axis=-1)
+def _spread_out(points: np.ndarray) -> np.ndarray:
+    """Centres, each the point that those before it explain least: a pivoted Cholesky factorisation."""
+    pivots = scipy.linalg.lapack.dpstrf(_kernel(points, points), tol=0)[1] - 1
+    return np.resize(pivots, _CENTRES)
 
 
 def _as_points(value: Any) -> int:
@@ -109,60 +66,68 @@ def _as_points(value: Any) -> int:
 
 @attrs.frozen(eq=False)
 class GaussianProcess(ErrorModel):
-    """Learns any smooth error, with its uncertainty, and ignores the states and actions that it does not depend on.
-
-    Steps at which the error jumps in every trial, as under periodic impulses, get a second process of their own.
+    """Learns any smooth error, and ignores the states and actions that it does not depend on.
 
     Args:
-        points: The most measured steps that one fit uses. Its time grows with their cube.
+        points: The most steps from which it chooses its centres. A third of them choose its lengths, in a time that
+            grows with their cube. `Adaptive` then fits its weights on all steps.
     """
 
     points: int = attrs.field(default=450, converter=_as_points)
 
-    def first_memory(self, problem: Problem) -> np.ndarray:
-        size = problem.dx + problem.du
-        return np.tile(kernel.first_guess(size + 1, size + 2 * problem.du + 2), (2, problem.dx, 1))
+    def fit(self, problem: Problem, data: Transitions, memory: Any) -> ErrorFit:
+        # The best trial counts double, since the next plan will be near it.
+        chances, rng = 1.0 + data.best, np.random.default_rng(0)
+        rows = np.argsort(rng.exponential(size=len(chances)) / chances)[: self.points]
+        raw, errors = np.column_stack([data.states, data.actions, data.steps])[rows], data.errors[rows]
+        varies = raw.std(axis=0) > _NOISES[0] * np.abs(raw).max(axis=0)
+        gains = varies / np.where(varies, raw.std(axis=0), 1.0)
+        inputs, few = (raw - raw.mean(axis=0)) * gains, slice(self.points // 3)
+        erring = errors[few].std(axis=0) > _NOISES[0] * np.abs(data.states).max(axis=0)
+        targets = (errors[few] - errors[few].mean(axis=0))[:, erring] / errors[few].std(axis=0)[erring]
+        first = np.full(len(gains), -np.log(len(gains)) / 2)
 
-    def predict(self, problem: Problem, parameters: _Parameters, x: Array, u: Array, t: Array, held: Array) -> Array:
-        always, at_jolts = _evaluate(parameters.signals, *_describe(problem, parameters.frame, x, u, t, held))
-        return always + jnp.asarray(parameters.jolts)[t] * at_jolts
+        def misfit(logs: np.ndarray) -> tuple[float, np.ndarray]:
+            """With a standard normal prior, so that a few points cannot rule an input out."""
+            value, gradient, _ = _evidence(logs, inputs[few], targets)
+            return value + np.sum((logs - first) ** 2) / 2, gradient + logs - first
 
-    def fit(self, problem: Problem, data: Transitions, memory: np.ndarray) -> ErrorFit:
-        frame, jolted, memory = _frame(problem, data), jolts(data, problem.horizon), memory.copy()
-        inputs, features = _describe_all(problem, frame, *data[:4])
-        shapes = features.shape[-1:], inputs.shape[-1:], (inputs.shape[-1], _CENTRES), (_CENTRES,)
-        signals = kernel.Signal(*(np.zeros((2, problem.dx, *shape)) for shape in shapes))
-        errors, importance, posteriors = data.errors.copy(), nearness(inputs, data.best), []
-        at_jolts = jolted[data.steps]
-
-        for layer, rows in enumerate([np.flatnonzero(~at_jolts), np.flatnonzero(at_jolts)]):
-            if not rows.size:
-                continue
-            rows = rows[most_telling(data.steps[rows], inputs[rows], importance[rows], self.points)]
-            sizes = np.sqrt(np.mean(errors[rows] ** 2, axis=0))
-            active = np.flatnonzero(sizes > _ROUNDING * np.abs(data.states).max(axis=0) + 1e-100)
-            for i in active:
-                sample = take(
-                    kernel.Sample(inputs, features[:, i], data.steps, data.trials, errors[:, i] / sizes[i]), rows
-                )
-                # The states of one machine tend to depend on the same inputs, so each may start from another's fit.
-                known = memory[layer, [i, *np.roll(active, -np.searchsorted(active, i))[1:][-3:]]]
-                candidates = kernel.tune(sample, known, 15 + 90 // (1 + len(active)), bold=data.trials.max() % 2 == 0)
-                posterior = kernel.Posterior(sample, candidates)
-                memory[layer, i] = posterior.logs
-                signal = posterior.mean(_CENTRES, importance[rows] ** 2)
-                signal = signal._replace(slopes=sizes[i] * signal.slopes, heights=sizes[i] * signal.heights)
-                for whole, part in zip(signals, signal, strict=True):
-                    whole[layer, i] = part
-                errors[at_jolts, i] -= signal(inputs[at_jolts], features[at_jolts, i])
-                posteriors.append((layer, i, sizes[i], posterior))
+        logs = scipy.optimize.minimize(
+            misfit,
+            first,
+            jac=True,
+            bounds=[(np.log(_NOISES[0]) / 2, np.log(_CENTRES) / 2)] * len(gains),
+            options={"maxfun": 2 * _CENTRES, "ftol": 1e-5},
+        ).x
+        scaled = inputs * np.exp(logs)
+        centres = _spread_out(scaled)
+        root = np.linalg.cholesky(_kernel(scaled[centres], scaled[centres]) + _NOISES[0] * np.eye(_CENTRES))
+        whitener, weights = np.linalg.inv(root), np.zeros((problem.dx, _CENTRES))
+        basis = _kernel(scaled, scaled[centres]) @ whitener.T
+        for state, noise in zip(np.flatnonzero(erring), _evidence(logs, inputs[few], targets)[2], strict=True):
+            weights[state] = np.linalg.solve(basis.T @ basis + noise * np.eye(_CENTRES), basis.T @ errors[:, state])
+        rates = gains * np.exp(logs)
 
         def deviation(states: np.ndarray, actions: np.ndarray, steps: np.ndarray, held: np.ndarray) -> np.ndarray:
-            inputs, features = _describe_all(problem, frame, states, actions, steps, held)
-            variance = np.zeros_like(states)
-            for layer, i, size, posterior in posteriors:
-                rows = jolted[steps] | (layer == 0)
-                variance[rows, i] += size**2 * posterior.variance(inputs[rows], features[rows, i])
-            return np.sqrt(variance)
+            """What the centres leave open. The estimator adds the doubt about their weights."""
+            basis = _kernel(np.column_stack([states, actions, steps]) * rates, raw[centres] * rates) @ whitener.T
+            return np.sqrt(np.maximum(1 - np.sum(basis**2, axis=1, keepdims=True), 0) * np.mean(errors**2, axis=0))
 
-        return ErrorFit(_Parameters(frame, jolted, signals), deviation, memory)
+        return ErrorFit(_Process(rates, raw[centres], whitener, weights), deviation)
+
+    def predict(self, problem: Problem, parameters: _Process, x: Array, u: Array, t: Array, held: Array) -> Array:
+        return matvec(parameters.weights @ parameters.whitener, _similarities(parameters, x, u, t))
+
+    def _first_parameters(self, problem: Problem) -> _Process:
+        inputs = problem.dx + problem.du + 1
+        shapes = (inputs,), (_CENTRES, inputs), (_CENTRES, _CENTRES), (problem.dx, _CENTRES)
+        return _Process(*map(np.zeros, shapes))
+
+    def _sizes(self, parameters: _Process) -> tuple[int, int]:
+        return _CENTRES, 0
+
+    def _basis(self, problem: Problem, parameters: _Process, x: Array, u: Array, t: Array) -> Array:
+        return parameters.whitener @ _similarities(parameters, x, u, t)
+
+    def _term(self, problem: Problem, parameters: _Process, own: Array, weights: Array, *step: Array) -> Array:
+        return self.predict(problem, parameters._replace(weights=weights), *step)

@@ -1,5 +1,6 @@
 """An error model that fits the named physical parameters of a user's model."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -13,27 +14,15 @@ from nestedoco.numerics.points import flatten, unflatten
 from nestedoco.numerics.tracing import compiled, snapshot
 from nestedoco.support.checks import InputError, real_array
 from nestedoco.support.types import Array
-from nestedoco_control.methods.adaptive.errors.base import ErrorFit, ErrorModel, Transitions, in_blocks
+from nestedoco_control.methods.adaptive.errors.base import ErrorFit, ErrorModel, Transitions
 from nestedoco_control.modelling.costs import traced_shape
 from nestedoco_control.modelling.problem import Problem
-
-_PRIOR = 3.0  # a parameter's deviation before any trial, in its own size; it only settles what the data leaves open
-_REWEIGHTINGS = 4
 
 
 def _as_nominal(value: Any) -> dict[str, np.ndarray]:
     if not isinstance(value, Mapping) or not value or not all(isinstance(name, str) for name in value):
         raise InputError(f'nominal must map names to values, as in {{"mass": 1.0}}, not {value!r:.80}')
     return {name: real_array(value[name], f"the parameter {name!r}") for name in sorted(value)}
-
-
-@compiled
-def _with_jacobian(model: "PhysicalParameters", problem: Problem, vector: Array, *rows: Array) -> tuple[Array, Array]:
-    def predict(vector: Array) -> Array:
-        parameters = unflatten(vector, model.nominal)
-        return jax.vmap(lambda *row: model.predict(problem, parameters, *row))(*rows)
-
-    return predict(vector), jax.jacfwd(predict)(vector)
 
 
 @attrs.frozen(eq=False)
@@ -72,38 +61,30 @@ class PhysicalParameters(ErrorModel):
         return jnp.reshape(jnp.asarray(model(x, u, t, **parameters)), x.shape) - problem.advance(x, u, t)
 
     def fit(self, problem: Problem, data: Transitions, memory: dict[str, Array]) -> ErrorFit:
-        nominal, vector = flatten(self.nominal), flatten(memory)
-        sizes = np.where(nominal != 0, np.abs(nominal), 1.0)
+        """Least squares on measured steps. `Adaptive` fits the parameters through its filter instead."""
+        predict = functools.partial(_predictions, self, problem, data[:4])
+        unit = (
+            np.abs(data.errors).mean(axis=0) + np.sqrt(np.finfo(float).eps) * np.abs(data.states).max(axis=0) + 1e-100
+        )
+        own = scipy.optimize.least_squares(
+            lambda own: ((np.asarray(predict(own)) - data.errors) / unit).ravel(),
+            np.zeros(self._sizes(memory)[1]),
+            loss="soft_l1",
+        ).x
+        return ErrorFit(parameters := self._with_own(self.nominal, own), memory=parameters)
 
-        def evaluate(vector: np.ndarray, *rows: np.ndarray) -> tuple[np.ndarray, ...]:
-            return in_blocks(lambda *block: _with_jacobian(self, problem, vector, *block), rows, problem.horizon)
+    def _first_parameters(self, problem: Problem) -> dict[str, Array]:
+        return self.nominal
 
-        def residuals(vector: np.ndarray) -> np.ndarray:
-            misfit = (evaluate(vector, *data[:4])[0] - data.errors) / noise
-            return np.concatenate([misfit.ravel(), (vector - nominal) / (_PRIOR * sizes)])
+    def _sizes(self, parameters: dict[str, Array]) -> tuple[int, int]:
+        return 0, len(flatten(self.nominal))
 
-        def jacobian(vector: np.ndarray) -> np.ndarray:
-            slopes = evaluate(vector, *data[:4])[1] / noise[:, None]
-            return np.nan_to_num(
-                np.vstack([slopes.reshape(-1, len(vector)), np.diag(1 / (_PRIOR * sizes))]), posinf=0, neginf=0
-            )
+    def _with_own(self, parameters: dict[str, Array], own: Array) -> dict[str, Array]:
+        """Each moves in proportion to its first guess, or else to 1."""
+        nominal = flatten(parameters)
+        return unflatten(nominal + own * (abs(nominal) + (nominal == 0)), parameters)
 
-        # Each state is weighted by how well it is fitted, and the soft loss keeps impulses from bending the fit.
-        for _ in range(_REWEIGHTINGS):
-            misfit = evaluate(vector, *data[:4])[0] - data.errors
-            if not np.isfinite(misfit).all():  # the estimates do not hold where the last trial went
-                vector, misfit = nominal, data.errors
-            noise = np.abs(misfit).mean(axis=0) + 1e-8 * np.abs(data.states).max(axis=0) + 1e-100
-            if np.isfinite(residuals(vector)).all():
-                vector = scipy.optimize.least_squares(
-                    residuals, vector, jacobian, x_scale=sizes, loss="soft_l1", max_nfev=15
-                ).x
-        scaled = jacobian(vector) * sizes
-        covariance = sizes[:, None] * np.linalg.pinv(scaled.T @ scaled, hermitian=True) * sizes
 
-        def deviation(*rows: np.ndarray) -> np.ndarray:
-            slopes = evaluate(vector, *rows)[1]
-            return np.sqrt(np.maximum(np.sum((slopes @ covariance) * slopes, axis=-1), 0))
-
-        parameters = unflatten(vector, self.nominal)
-        return ErrorFit(parameters, deviation, parameters)
+@compiled
+def _predictions(model: PhysicalParameters, problem: Problem, rows: tuple[Array, ...], own: Array) -> Array:
+    return jax.vmap(functools.partial(model._term, problem, model.nominal, own, None))(*rows)

@@ -1,1 +1,0 @@
-"""The default method for linear plants that show only their outputs."""
