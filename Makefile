@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs package bench
+.PHONY: demo test lint docs package bench field
 
 demo: $(VENV)/.runtime
 	$(BIN)/nestedoco demo
@@ -27,6 +27,9 @@ package: $(VENV)/.dev
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(CASES)
 
+field: $(VENV)/.field
+	$(BIN)/python -m benchmarks.field $(CASES)
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -40,4 +43,8 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 
 $(VENV)/.bench: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'
+	touch $@ $(VENV)/.runtime
+
+$(VENV)/.field: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[field]'
 	touch $@ $(VENV)/.runtime

@@ -1,0 +1,1 @@
+"""The learner on plants that other projects wrote: `python -m benchmarks.field [NAME ...]`."""
