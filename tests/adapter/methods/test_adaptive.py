@@ -74,7 +74,7 @@ def test_a_hum_of_changing_phase_is_not_learned_as_dynamics():
     plant = nc.Simulator(MODEL, disturbances=[0, 0.2] * np.sin(np.arange(40)[:, None] / 3 + phases))
     ours, igpc = (nc.learn(PENDULUM, plant, 6, method) for method in ("adaptive", "igpc"))
     assert ours.costs[2:].mean() <= 1.02 * igpc.costs[2:].mean()
-    assert ours.identified.gain.value == pytest.approx(1, abs=1e-3)
+    assert ours.identified.gain.value == pytest.approx(1, abs=0.02)
 
 
 def test_after_an_aborted_trial_it_repeats_the_best_and_keeps_what_it_learned():

@@ -110,6 +110,11 @@ def test_convergence_needs_trials_that_are_as_forecast_and_as_good_as_the_best()
     assert not after((1, 0.9), (1, 0.9)).converged
 
 
+def test_a_vague_forecast_is_no_evidence_of_convergence():
+    progress = Progress(Forecast(np.float64(1), doubt=np.float64(5)), np.int64(3), np.int64(2))
+    assert [progress.after(cost, 2.0, cost).predicted for cost in (1.05, 1.3)] == [1, 0]
+
+
 def test_one_lucky_trial_does_not_stand_for_ever():
     progress = Progress(Forecast(np.float64(1)), np.int64(3), np.int64(2)).after(1.0, 0.5, 0.5).after(1.0, 0.5, 0.5)
     assert progress.repeating and progress.caution > 0 and progress.after(1.0, 0.5, 0.5).best == 5

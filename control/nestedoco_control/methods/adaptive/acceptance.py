@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nestedoco.support.types import Array
-from nestedoco_control.methods.adaptive.identification.regression import SIGNIFICANCE
+from nestedoco_control.methods.adaptive.identification.regression import SIGNIFICANCE, SMALL
 
 NEGLIGIBLE = 0.005  # a smaller share of J is not worth a trial
 SAME = NEGLIGIBLE / 5  # and among options, a smaller one is no difference
@@ -71,4 +71,5 @@ class Progress(NamedTuple):
         paid = best - cost + self.margin >= forecast.reduction / _SHRINK
         caution = np.maximum((1 + self.caution) / _SHRINK - 1, 0) if paid else shorter / 2
         as_forecast = forecast.cost - self.margin <= cost <= min(forecast.cost + forecast.doubt, least) + self.margin
+        as_forecast &= abs(cost - forecast.cost) <= SMALL * abs(forecast.cost)  # a vague forecast proves nothing
         return accepted._replace(caution=caution, predicted=(self.predicted + 1) * as_forecast)
