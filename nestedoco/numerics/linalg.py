@@ -143,3 +143,8 @@ def norm(vector: Array, axis: int | tuple[int, ...] | None = None) -> Array:
 def ratio(top: Array, bottom: Array, otherwise: Array = 0.0) -> Array:
     """top / bottom where bottom is above zero, and `otherwise` elsewhere."""
     return jnp.where(bottom > 0, top / jnp.where(bottom > 0, bottom, 1.0), otherwise)
+
+
+def finite(array: Array) -> Array:
+    """The array, with zero for each entry that is not finite."""
+    return jnp.where(jnp.isfinite(array), array, 0.0)

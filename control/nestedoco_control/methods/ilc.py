@@ -24,6 +24,7 @@ from nestedoco_control.trials.method import (
     lq_step,
     plain_nominal,
     plan_on,
+    refuse_constraints,
 )
 
 _GROWTH = 1.1
@@ -98,12 +99,16 @@ class _LineSearch(Planner):
 
 
 def _step(problem: Problem, best: Trial, local: LQProblem, better: Improvement, share: float) -> Policy:
-    """A share of the LQ step. At a saddle or under a concave cost that is no guide, and iLQR's plan takes its place."""
+    """A share of the LQ step.
+
+    That is no guide at a saddle, under a concave cost or against rate limits, and iLQR's plan then takes its place.
+    """
     states, actions = best.states[:-1], best.actions
     errors = np.nan_to_num(-local.defects)
     convex = np.isfinite(backward_pass(local._replace(defects=0 * errors), np.float64(0)).linear_term)
     stationary = -better.linear_term <= _SAME * abs(best.cost)
-    if not convex or (stationary and not is_minimum(problem, best.states, actions, local, better)):
+    blind = not convex or problem.rate_limits is not None
+    if blind or (stationary and not is_minimum(problem, best.states, actions, local, better)):
         repeated = problem.replace(model=Disturbed(problem.model, errors), x0=best.states[0])
         plan = to_numpy(ilqr(repeated, start=Policy(states, actions, better.gains)))
         if plan.cost < best.cost:
@@ -131,6 +136,7 @@ def _as_step(value: Any) -> Array:
 
 
 def _set_up(problem: Problem, step: Array, with_gpc: bool) -> Setup:
+    refuse_constraints(problem, '"igpc"' if with_gpc else '"ilc"')
     planner = _LineSearch(problem, step, np.bool(with_gpc))
     return planner.set_up(problem, first_nominal(problem, plan_on(problem), with_gpc))
 

@@ -7,7 +7,7 @@ from nestedoco_control.modelling.outputs import hidden_size, on_system
 from nestedoco_control.modelling.problem import Dynamics, Problem
 from nestedoco_control.plants.plants import Simulator, as_simulated, check_period
 from nestedoco_control.trials.game import NominalPlan, Trial
-from nestedoco_control.trials.method import Method, Planner, Setup, first_nominal, plan_on
+from nestedoco_control.trials.method import Method, Planner, Setup, first_nominal, plan_on, refuse_constraints
 from nestedoco_control.trials.open_loop import following
 
 
@@ -20,12 +20,17 @@ class _Unchanging(Planner):
         return nominal, memory
 
 
+def _on_model(problem: Problem) -> Setup:
+    return _Unchanging().set_up(problem, first_nominal(problem, plan_on(problem), with_gpc=False))
+
+
 @attrs.frozen(eq=False)
 class ILQG(Method):
     """Follow the model's best policy in every trial, and learn nothing."""
 
     def set_up(self, problem: Problem) -> Setup:
-        return _Unchanging().set_up(problem, first_nominal(problem, plan_on(problem), with_gpc=False))
+        refuse_constraints(problem, '"ilqg"')
+        return _on_model(problem)
 
 
 @attrs.frozen(eq=False)
@@ -40,7 +45,7 @@ class Oracle(Method):
 
     def set_up(self, problem: Problem) -> Setup:
         if hidden_size(problem):  # the best gains are on the real plant's states, which such a problem never sees
-            real, unchanging = on_system(problem, self.dynamics), ILQG().set_up(problem)
+            real, unchanging = on_system(problem, self.dynamics), _on_model(problem)
             check_period(problem, real.model)
             plan = plan_on(real)
             outputs = plan.states[:, hidden_size(real) :]

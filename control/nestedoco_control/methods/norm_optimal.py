@@ -15,7 +15,7 @@ from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.planning.ilqr import ilqr
 from nestedoco_control.planning.trajectory import Disturbed, model_errors
 from nestedoco_control.trials.game import NominalPlan, Trial
-from nestedoco_control.trials.method import Method, Planner, Setup, first_nominal, plan_on
+from nestedoco_control.trials.method import Method, Planner, Setup, first_nominal, plan_on, refuse_constraints
 
 
 @attrs.frozen(eq=False)
@@ -70,5 +70,6 @@ class NormOptimalILC(Method):
     change_weight: Array = attrs.field(default=0.0, converter=_as_weight)
 
     def set_up(self, problem: Problem) -> Setup:
+        refuse_constraints(problem, '"norm-optimal"')
         nominal = first_nominal(problem, plan_on(problem), with_gpc=False)
         return _NormOptimal(problem, self.change_weight).set_up(problem, nominal)

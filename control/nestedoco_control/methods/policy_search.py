@@ -1,6 +1,7 @@
 """iGPC with any parameterised base policy, updated by any learner."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import attrs
@@ -21,14 +22,14 @@ from nestedoco.support.checks import InputError, real_tree
 from nestedoco.support.types import Array, Tree
 from nestedoco_control.modelling.costs import takes, traced_shape
 from nestedoco_control.modelling.expansion import limiting
-from nestedoco_control.modelling.limits import is_free
+from nestedoco_control.modelling.limits import allowed
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.modelling.tables import check_tables, generic_point
 from nestedoco_control.planning.backward_pass import backward_pass, linearise
 from nestedoco_control.planning.trajectory import Trajectory, mean_cost, model_errors
 from nestedoco_control.trials import gpc
 from nestedoco_control.trials.game import TrialGame
-from nestedoco_control.trials.method import Method, Setup, observer_for
+from nestedoco_control.trials.method import Method, Setup, observer_for, refuse_constraints
 
 BasePolicy = Callable[[Tree, Array, Array], Array]
 
@@ -38,6 +39,7 @@ class _World(NamedTuple):
 
     x: Array
     t: Array
+    last: Array
     memory: gpc.Memory
     tables: gpc.Tables
     best_gains: Array  # about the base policy's path on the model
@@ -58,13 +60,14 @@ class _PolicyGame(TrialGame):
         return world.tables
 
     def _replay(self, play: Tree, start: Array, offsets: Array, disturbances: Array) -> Trajectory:
-        def step(x: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
-            offset, w, t = inputs
-            u = self.problem.clip(self.base_action(play, x, t) + offset, t)
+        def step(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, tuple]:
+            (x, last), (offset, w, t) = carry, inputs
+            u = self.problem.clip(self.base_action(play, x, t) + offset, t, last)
             after = self.problem.advance(x, u, t) + w
-            return after, (after, u)
+            return (after, u), (after, u)
 
-        states, actions = jax.lax.scan(step, start, (offsets, disturbances, jnp.arange(self.problem.horizon)))[1]
+        inputs = offsets, disturbances, jnp.arange(self.problem.horizon)
+        states, actions = jax.lax.scan(step, (start, jnp.zeros(self.problem.du)), inputs)[1]
         states = jnp.concatenate([start[None], states])
         return Trajectory(states, actions, mean_cost(self.problem, states, actions))
 
@@ -75,7 +78,7 @@ class _PolicyGame(TrialGame):
         best = backward_pass(local._replace(room=None))
         tables, start = gpc.tables(local, best, path.cost, self.with_gpc), super().begin(x, number)
         gains = jnp.where(jnp.isfinite(best.gains), best.gains, 0.0)  # then the tables give no offsets anyway
-        return _World(start.x, start.t, start.memory, tables, gains, jnp.zeros(problem.dx))
+        return _World(start.x, start.t, start.last, start.memory, tables, gains, jnp.zeros(problem.dx))
 
     def round(self, world: Tree, x: Tree, y: Array, data: Tree, curved: bool) -> tuple[Tree, Array, Feedback]:
         """GPC's loss charges for straying from the best feedback, which here the base policy does as well as offsets.
@@ -84,22 +87,24 @@ class _PolicyGame(TrialGame):
         """
         (u, _), t, measured = data, world.t, self.next_state(world, *data)
         now, best_gain = take((world.tables, world.best_gains), t)
-        free = is_free(self.problem.limits, u, t)[:, None]
+        free = self.is_free(world, u)[:, None]
         gap = best_gain + free * jax.jacfwd(self.base_action, 1)(x, world.x, t)
         jacobian = free * gpc.offset_jacobian(now, world.memory) + matmul(gap, world.memory.sensitivity)
         w, miss = measured - self.expected(x, world.x, u, t), matvec(gap, world.drift)
         memory, loss = gpc.observe(now, world.memory, y.ravel(), jacobian, w, t)
         gradient = loss.slope + (t + 1) / memory.energy * matvec(jacobian.T, matvec(now.action_curvature, miss))
         drift = matvec(now.closed_loop, world.drift) + matvec(now.B, miss) + w
-        after = world._replace(x=measured, t=t + 1, memory=memory, drift=drift)
+        after = world._replace(x=measured, t=t + 1, last=u, memory=memory, drift=drift)
         feedback = Feedback(gradient, Quadratic(gradient, loss.curvature) if curved else None)
         return after, self.problem.stage_cost(world.x, u, t), feedback
 
     def end(self, world: Tree, x: Tree, y: Array, episode: Episode) -> Ending:
         (trial, _), steps = episode.data, jnp.arange(self.problem.horizon)
         offsets = trial.actions - jax.vmap(self.base_action, (None, 0, 0))(x, trial.states[:-1], steps)
-        if (limits := self.problem.limits) is not None:  # a saturated action stays so under a small change
-            offsets += (trial.actions >= limits[1]) * 1.0 - (trial.actions <= limits[0])
+        edges_at = partial(allowed, self.problem.limits, self.problem.rate_limits)
+        if edges := jax.vmap(edges_at)(steps, jnp.roll(trial.actions, 1, axis=0)):
+            # A saturated action stays so under a small change.
+            offsets += (trial.actions >= edges[1]) * 1.0 - (trial.actions <= edges[0])
         disturbances = model_errors(self.problem, trial.states, trial.actions)
 
         def gradient_at(start: Array, offsets: Array) -> Array:
@@ -131,6 +136,7 @@ class PolicySearch(Method):
     gpc: bool = attrs.field(default=True, kw_only=True)
 
     def set_up(self, problem: Problem) -> Setup:
+        refuse_constraints(problem, "a PolicySearch")
         parameters = real_tree(self.parameters, "parameters")
         if not callable(self.policy) or not takes(self.policy, 3):
             raise InputError(f"the policy must be a function π(parameters, x, t), not {self.policy!r:.80}")

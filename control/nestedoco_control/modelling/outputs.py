@@ -17,7 +17,7 @@ from nestedoco.support.checks import InputError, vector_of
 from nestedoco.support.types import Array
 from nestedoco_control.modelling.costs import QuadraticCost, check_cost, stage_cost
 from nestedoco_control.modelling.linear_model import LinearModel, is_system
-from nestedoco_control.modelling.problem import Problem
+from nestedoco_control.modelling.problem import Problem, check_constraints
 from nestedoco_control.modelling.schedules import as_plan
 from nestedoco_control.modelling.sizes import as_horizon, check_trial
 
@@ -59,6 +59,17 @@ class _OfOutputs(Node):
         return self.cost(y) if u is None else stage_cost(self.cost, y, u, t)
 
 
+@attrs.frozen(eq=False)
+class _OnOutputs(Node):
+    """Constraints on y, as those on (z, y)."""
+
+    constraints: Callable[..., Array]
+    order: int
+
+    def __call__(self, x: Array, u: Array, t: Array) -> Array:
+        return self.constraints(x[self.order :], u, t)
+
+
 def output_problem(
     model: Any,
     cost: Callable[..., Array],
@@ -68,6 +79,8 @@ def output_problem(
     u_init: Any = None,
     limits: Any = None,
     terminal_cost: Callable[[Array], Array] | None = None,
+    constraints: Callable[[Array, Array, Array], Array] | None = None,
+    rate_limits: Any = None,
 ) -> Problem:
     """A problem for a stable linear plant of which only the outputs y are measured.
 
@@ -82,6 +95,8 @@ def output_problem(
         u_init: As in `Problem`.
         limits: As in `Problem`.
         terminal_cost: A function of the last y.
+        constraints: g(y, u, t) → a vector that must stay <= 0, in `jax.numpy`.
+        rate_limits: As in `Problem`.
     """
     system, horizon = LinearModel.of(model), as_horizon(horizon)
     order, du = system.B.shape
@@ -98,8 +113,11 @@ def output_problem(
     z = np.zeros(order) if x0 is None else vector_of(x0, "x0", order)
     start, guess = np.concatenate([z, system.C @ z]), as_plan(0 if u_init is None else u_init, "u_init", horizon, du)
     final = None if terminal_cost is None else _OfOutputs(terminal_cost, order)
-    cost, measure = _OfOutputs(cost, order), _Outputs(order)
-    return Problem(OutputModel(system), cost, start, horizon, guess, limits, final, measure=measure)
+    if constraints is not None:
+        check_constraints(constraints := snapshot(constraints), len(system.C), du, horizon)
+        constraints = _OnOutputs(constraints, order)
+    options = {"measure": _Outputs(order), "constraints": constraints, "rate_limits": rate_limits}
+    return Problem(OutputModel(system), _OfOutputs(cost, order), start, horizon, guess, limits, final, **options)
 
 
 def hidden_size(problem: Problem) -> int:
@@ -128,8 +146,7 @@ def on_system(problem: Problem, plant: Any) -> Problem:
         if z.any():
             raise InputError("the plant has other states than the model, so both must start at rest: leave out x0")
         z = np.zeros(len(system.A))
-    cost, final = (part and attrs.evolve(part, order=len(z)) for part in (problem.cost, problem.terminal_cost))  # type: ignore[misc]
+    parts = {name: getattr(problem, name) for name in ("cost", "terminal_cost", "constraints")}
+    moved = {name: part and attrs.evolve(part, order=len(z)) for name, part in parts.items()}
     start = np.concatenate([z, system.C @ z])
-    return problem.replace(
-        model=OutputModel(system), cost=cost, terminal_cost=final, x0=start, measure=_Outputs(len(z))
-    )
+    return problem.replace(model=OutputModel(system), x0=start, measure=_Outputs(len(z)), **moved)

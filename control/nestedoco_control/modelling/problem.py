@@ -1,5 +1,6 @@
 """Nonlinear control problems."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -21,7 +22,7 @@ from nestedoco_control.modelling.costs import (
     varies_by_trial,
 )
 from nestedoco_control.modelling.integrators import check_stability
-from nestedoco_control.modelling.limits import Limits, as_limits, as_pair, limits_at
+from nestedoco_control.modelling.limits import Limits, allowed, as_limits, as_pair, as_rate_limits, within_reach
 from nestedoco_control.modelling.linear_model import LinearModel, as_dynamics
 from nestedoco_control.modelling.rotations import as_rotations
 from nestedoco_control.modelling.schedules import as_plan
@@ -61,7 +62,6 @@ def _action_size(model: Any, u_init: Any, limits: Limits | None, cost: Any, hori
 def check_dynamics(dynamics: Any, name: str, x0: Array, actions: Array) -> None:
     """Raise `InputError` unless `dynamics` can take these (T, du) actions from x0."""
     (dx,), (horizon, du) = x0.shape, actions.shape
-    """Raise `InputError` unless this is a function from a state and an action of these sizes to the next state."""
     if isinstance(dynamics, LinearModel) and dynamics.B.shape != (dx, du):
         raise InputError(f"{name}'s numbers of states and actions are {dynamics.B.shape}, but the problem's {dx, du}")
     if not callable(dynamics) or not takes(dynamics, 3):
@@ -80,6 +80,21 @@ def _check_measure(measure: Any, dx: int, horizon: int) -> None:
     if not np.prod(traced_shape(lambda x: measure(x, np.int64(0)), "measure", np.zeros(dx))):
         raise InputError("measure returns nothing: at least one output must be measured")
     check_tables(measure, "measure", generic_point(dx), step=horizon + 1)
+
+
+def check_constraints(constraints: Any, dx: int, du: int, horizon: int) -> None:
+    """Raise `InputError` unless these are constraints on a state and an action of these sizes."""
+    if not callable(constraints) or not takes(constraints, 3):
+        raise InputError(
+            f"constraints must be one function g(x, u, t), whose entries must stay <= 0, not {constraints!r:.80}"
+        )
+    point = np.zeros(dx), np.zeros(du), np.int64(0)
+    if not np.prod(traced_shape(constraints, "constraints", *point)):
+        raise InputError("constraints returns nothing: leave it out, or give at least one entry")
+    with jax.enable_x64(True):
+        if any(part.dtype == bool for part in jax.tree.leaves(jax.eval_shape(lambda *at: constraints(*at), *point))):
+            raise InputError("constraints must give numbers that stay <= 0, not truth values: for a <= b, return a - b")
+    check_tables(constraints, "constraints", generic_point(dx, du), step=horizon)
 
 
 @attrs.frozen(eq=False, init=False)
@@ -104,6 +119,10 @@ class Problem(Node):
         angles: The entries of the state that are angles in radians. A measurement of one may wrap at 2π.
         quaternions: For each unit quaternion in the state, the first of its four entries. A measurement of one may
             change its sign.
+        constraints: g(x, u, t) → a vector that must stay <= 0 for t = 0 … T − 1, in `jax.numpy`. Each entry may have
+            its own units, and is −inf at the steps at which it does not apply.
+        rate_limits: (low, high), shaped as `limits`, on u[t] − u[t − 1]. They hold for every applied action but the
+            first. Limits that differ by step are narrowed to the actions from which later ones can be reached.
     """
 
     model: Dynamics
@@ -116,6 +135,8 @@ class Problem(Node):
     measure: Callable[[Array, Array], Array] | None
     angles: tuple[int, ...]
     quaternions: tuple[int, ...]
+    constraints: Callable[[Array, Array, Array], Array] | None
+    rate_limits: Limits | None
 
     def __init__(
         self,
@@ -130,6 +151,8 @@ class Problem(Node):
         measure: Callable[[Array, Array], Array] | None = None,
         angles: Any = (),
         quaternions: Any = (),
+        constraints: Callable[[Array, Array, Array], Array] | None = None,
+        rate_limits: Any = None,
     ) -> None:
         horizon, limits = as_horizon(horizon), as_pair(limits)
         x0 = jnp.ravel(jnp.asarray(x0, float)) if is_traced(x0) else vector_of(x0, "x0")
@@ -153,8 +176,13 @@ class Problem(Node):
                 raise InputError("terminal_cost must be a scalar: sum its terms")
         if (measure := snapshot(measure, x, t)) is not None:
             _check_measure(measure, dx, horizon)
-        limits, rotations = as_limits(limits, horizon, du), as_rotations(angles, quaternions, x0)
-        self.__attrs_init__(model, cost, x0, horizon, u_init, limits, terminal_cost, measure, *rotations)
+        if (constraints := snapshot(constraints, x, u, t)) is not None:
+            check_constraints(constraints, dx, du, horizon)
+        rate_limits, rotations = as_rate_limits(rate_limits, horizon, du), as_rotations(angles, quaternions, x0)
+        limits = within_reach(as_limits(limits, horizon, du), rate_limits)
+        self.__attrs_init__(
+            model, cost, x0, horizon, u_init, limits, terminal_cost, measure, *rotations, constraints, rate_limits
+        )
 
     @property
     def dx(self) -> int:
@@ -166,7 +194,7 @@ class Problem(Node):
         """The number of actions."""
         return self.u_init.shape[-1]
 
-    @property
+    @functools.cached_property
     def dy(self) -> int:
         """The number of measurements."""
         if self.measure is None:
@@ -190,13 +218,21 @@ class Problem(Node):
         """The terminal cost, or zero."""
         return jnp.asarray(0.0 if self.terminal_cost is None else self.terminal_cost(x), x.dtype).reshape(())
 
-    def clip(self, u: Array, t: Array | None = None) -> Array:
-        """The nearest action within the limits of step t. Without t, u may be a whole plan, (T, du)."""
-        if self.limits is None:
-            return u
-        if t is None and jnp.ndim(u) < self.limits[0].ndim == 2:
+    def constraint_values(self, x: Array, u: Array, t: Array) -> Array:
+        """What must stay <= 0, as a vector. Without constraints it is empty."""
+        return jnp.asarray(() if self.constraints is None else self.constraints(x, u, t), x.dtype).ravel()
+
+    def clip(self, u: Array, t: Array | None = None, last: Array | None = None) -> Array:
+        """The nearest action within the limits of step t, and within the rate limits if the `last` action is given.
+
+        Without t, u may be a whole plan, (T, du).
+        """
+        if t is None and last is not None:
+            raise InputError("give clip the step t with the last action, since rate limits do not bind step 0")
+        if t is None and self.limits is not None and jnp.ndim(u) < self.limits[0].ndim == 2:
             raise InputError("the limits differ from step to step: give clip the step t, or a whole plan")
-        return jnp.clip(u, *(self.limits if t is None else limits_at(self.limits, t)))
+        edges = self.limits if t is None else allowed(self.limits, self.rate_limits, t, last)
+        return u if edges is None else jnp.clip(u, *edges)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with these attributes changed, unchecked."""

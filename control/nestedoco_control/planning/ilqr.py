@@ -1,53 +1,55 @@
-"""The iterative linear-quadratic regulator (Li and Todorov, 2004).
-
-It has Levenberg–Marquardt damping and an Armijo line search (Tassa, Erez and Todorov, 2012). A first guess
-that cannot be rolled out is approached through paths with gaps, as in FDDP (Mastalli et al., 2020). From a stationary
-point that fails the second-order test it restarts with noise, as perturbed gradient descent does (Jin et al., 2017).
-"""
+"""The iterative linear-quadratic regulator (Li and Todorov, 2004): its entry points and its result."""
 
 from functools import partial
-from typing import NamedTuple
 
 import attrs
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.numerics.tracing import Node, as_one_kernel, compiled, seldom, select
+from nestedoco.numerics.tracing import Node, as_one_kernel, compiled, seldom
 from nestedoco.support.checks import InputError, count, number, real_array
 from nestedoco.support.status import Status
 from nestedoco.support.types import Array
 from nestedoco_control.modelling.problem import Problem
-from nestedoco_control.planning.backward_pass import Improvement, LQProblem, backward_pass, differentiate
-from nestedoco_control.planning.second_order import is_minimum
-from nestedoco_control.planning.trajectory import Disturbed, Policy, Trajectory, rollout
+from nestedoco_control.planning.augmented_lagrangian import ROUNDS, descend_within_constraints
+from nestedoco_control.planning.descent import (
+    CONVERGED,
+    INFEASIBLE,
+    ITERATION_LIMIT,
+    NOT_FINITE,
+    STALLED,
+    Breach,
+    Descent,
+    descend,
+    with_restarts,
+)
+from nestedoco_control.planning.trajectory import Policy
 
-_RUNNING, _CONVERGED, _ITERATION_LIMIT, _STALLED, _NOT_FINITE, _STATIONARY = range(6)  # the last is never reported
 _STATUSES = {
-    _CONVERGED: Status(True, "converged", "No small change of the actions lowers the cost: a local optimum."),
-    _ITERATION_LIMIT: Status(
+    CONVERGED: Status(True, "converged", "No small change of the actions lowers the cost: a local optimum."),
+    ITERATION_LIMIT: Status(
         False, "iteration limit", "The cost was still falling. Raise max_iterations, or check that it is bounded below."
     ),
-    _STALLED: Status(
+    STALLED: Status(
         False,
         "stalled",
         "No step lowered the cost, though the derivatives predicted it or were not finite. The model or the cost may "
         "have a kink here, or be undefined close by: smooth it, or keep the plan away with limits or a cost.",
     ),
-    _NOT_FINITE: Status(
+    INFEASIBLE: Status(
+        False,
+        "infeasible",
+        "No plan near the first guess keeps the constraints, and this one breaks them least. Loosen the constraints or "
+        "the limits, lengthen the horizon, or give another u_init.",
+    ),
+    NOT_FINITE: Status(
         False,
         "not finite",
         "Every rollout gave NaN or overflowed, with or without feedback. Give a u_init under which the model and the "
         "cost stay defined.",
     ),
 }
-_LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e16
-_SHORTEST_STEP = 1e-3
-_BLOW_UP = 1e8  # growth of the state, from the first tenth of a rollout to all of it
-# Each restart's noise and offset, in units that cost about J. Little noise leaves a saddle by the nearest way. The
-# offsets reach past a dead zone, or away from a kink, on either side.
-_RESTARTS = np.array([[0.01, 1.0], [0.1, -1.0], [1.0, 0.0]])
-_SAME = 1e-7  # a restart that gains less than this share of J, beyond the tolerance, has come back to the same point
 
 
 @attrs.frozen(eq=False)
@@ -55,7 +57,8 @@ class Plan(Node):
     """The best trajectory found on a model, with the feedback that holds it. A pytree, for `jit` and `vmap`.
 
     Attributes:
-        cost: J. Infinite if no finite trajectory was found; nothing here is ever NaN.
+        cost: J, without any penalty for constraints. Infinite if no finite trajectory was found; nothing here is
+            ever NaN.
         states: (T + 1, dx).
         actions: (T, du).
         gains: For u = actions[t] − gains[t] (x − states[t]), (T, du, dx).
@@ -68,19 +71,27 @@ class Plan(Node):
     gains: Array
     iterations: Array
     _code: Array
+    _breach: Breach | None = None
 
     @property
     def converged(self) -> Array:
         """`status.ok`, as an array that can be traced and batched."""
-        return self._code == _CONVERGED
+        return self._code == CONVERGED
 
     @property
     def status(self) -> Status:
-        """Why the search stopped: "converged", "iteration limit", "stalled" or "not finite".
+        """Why the search stopped: "converged", "iteration limit", "stalled", "infeasible" or "not finite".
 
-        For a batch of plans, it is that of the worst.
+        Its message names any constraint that the plan breaks. For a batch of plans, it is that of the worst.
         """
-        return _STATUSES[int(np.asarray(self._code).max())]
+        worst = np.argmax(codes := np.ravel(self._code))
+        status = _STATUSES[int(codes[worst])]
+        value, _, step, entry = (np.ravel(part)[worst] for part in self._breach or np.zeros(4))
+        if not value > 0:
+            return status
+        return attrs.evolve(
+            status, message=f"Constraint {entry} is broken at step {step}, by {value:.3g}. {status.message}"
+        )
 
     @property
     def policy(self) -> Policy:
@@ -88,156 +99,52 @@ class Plan(Node):
         return Policy(self.states[..., :-1, :], self.actions, self.gains)
 
 
-class _Search(NamedTuple):
-    path: Trajectory
-    gains: Array
-    damping: Array
-    iterations: Array
-    code: Array
+def _search(
+    problem: Problem, start: Policy, max_iterations: Array, tolerance: Array, rounds: Array, guarded: bool
+) -> Plan:
+    def once(start: Policy, iterations: Array) -> Descent:
+        if problem.constraints is None and problem.rate_limits is None:
+            return descend(problem, start, iterations, tolerance, guarded)
+        return descend_within_constraints(problem, start, iterations, tolerance, rounds, guarded)
 
-
-def _begin(path: Trajectory, start: Policy) -> _Search:
-    zero = jnp.zeros((), path.states.dtype)
-    return _Search(path, jnp.asarray(start.gains), zero, jnp.array(0), jnp.array(_RUNNING))
-
-
-def _starting_path(problem: Problem, start: Policy) -> Trajectory:
-    """The start's rollout. If that blows up, a path that stays at x0, whose gaps the steps then close."""
-    path = rollout(problem, start)
-    sizes = jnp.abs(path.states).max(axis=1)
-    early = sizes[: problem.horizon // 10 + 2].max()
-    sound = jnp.isfinite(path.cost) & ((early == 0) | (sizes.max() <= _BLOW_UP * early))
-    resting = Trajectory(jnp.broadcast_to(problem.x0, path.states.shape), problem.clip(start.actions), jnp.inf)
-    return select(sound, path, resting)
-
-
-def _perturbations(local: LQProblem, better: Improvement, cost: Array, stationary: Array) -> Array:
-    """Noise, the same in every run; and an offset of the actions that have no effect, or after a stall of all."""
-    effect = jnp.einsum("txu,txy,tyu->tu", local.B, better.value_curvature, local.B)
-    sizes = jnp.sqrt(jnp.abs(cost) / (jnp.abs(jnp.diagonal(local.cost.uu, axis1=1, axis2=2)) + jnp.abs(effect)))
-    sizes, inert = jnp.where(jnp.isfinite(sizes) & (sizes > 0), sizes, 1.0), (local.B == 0).all(axis=1)
-    noise = np.random.default_rng(0).normal(size=sizes.shape).astype(sizes.dtype)
-    return jnp.stack([sizes * noise, sizes * (inert | ~stationary)], axis=-1)
-
-
-def _descend(
-    problem: Problem, start: Policy, max_iterations: Array, tolerance: Array, guarded: bool
-) -> tuple[_Search, LQProblem, Improvement]:
-    """Iterate until the steps vanish or fail. Also returns the last local problem, and its solution.
-
-    If `guarded`, the model may be undefined in places.
-    """
-    first = _starting_path(problem, start)
-    tolerance = jnp.maximum(tolerance, 10 * jnp.finfo(first.cost.dtype).eps)
-
-    @jax.jit  # so that asking for its shapes does not trace it again
-    def approximate(path: Trajectory, damping: Array) -> tuple[LQProblem, Improvement]:
-        local = differentiate(problem, path.states, path.actions, False, guarded)
-        return local, backward_pass(local, damping)
-
-    def iterate(search: _Search) -> tuple[_Search, LQProblem, Improvement]:
-        path, damping = search.path, search.damping
-        local, better = approximate(path, damping)
-        usable = jnp.isfinite(better.linear_term + better.quadratic_term + jnp.sum(better.gains))
-        real = jnp.isfinite(path.cost)
-        # Damping shrinks the predicted reduction without bringing the optimum any nearer.
-        floor = tolerance * (jnp.abs(path.cost) + tolerance * jnp.nan_to_num(jnp.abs(first.cost), posinf=0.0))
-        converged = usable & real & (-better.linear_term * (1 + damping) <= floor)
-
-        def attempt(state: tuple[Array, Trajectory, Array]) -> tuple[Array, Trajectory, Array]:
-            share = state[0] / 2
-            policy = Policy(path.states[:-1], path.actions + share * better.steps, better.gains)
-            # A share of the step closes that share of the gaps. A path that still has some has no cost.
-            gapped = Disturbed(problem.model, jnp.where(real, 0.0, (share - 1) * local.defects))
-            tried = rollout(problem.replace(model=gapped) if guarded else problem, policy)
-            predicted = jnp.minimum(share * better.linear_term + share**2 * better.quadratic_term, 0)
-            cost = jnp.where(real | (share == 1) | (not guarded), tried.cost, jnp.inf)
-            return share, tried._replace(cost=cost), tried.cost < path.cost + 0.1 * predicted
-
-        def going(state: tuple[Array, Trajectory, Array]) -> Array:
-            return usable & ~converged & ~state[2] & (state[0] > _SHORTEST_STEP)
-
-        share, tried, accepted = jax.lax.while_loop(going, attempt, (jnp.array(2.0), path, jnp.array(False)))
-        path = select(accepted, tried, path)
-        eased = jnp.where(share < 0.25, damping, jnp.where(damping > _LEAST_DAMPING, damping / 5, 0.0))
-        damping = jnp.where(accepted, eased, jnp.maximum(10 * damping, _LEAST_DAMPING))
-        spent = search.iterations + 1 >= max_iterations
-        stuck = (damping > _MOST_DAMPING) | (spent & ~usable & (not guarded))
-        code = jnp.select(
-            [converged, (stuck | spent) & jnp.isinf(path.cost), stuck, spent],
-            [_STATIONARY, _NOT_FINITE, _STALLED, _ITERATION_LIMIT],
-            _RUNNING,
-        )
-        gains = jnp.where(accepted | converged, better.gains, search.gains)
-        return _Search(path, gains, damping, search.iterations + 1, code), local, better
-
-    begin = _begin(first, start)
-    local, better = jax.tree.map(jnp.zeros_like, approximate.eval_shape(begin.path, begin.damping))
-    end, local, better = jax.lax.while_loop(
-        lambda state: state[0].code == _RUNNING, lambda state: iterate(state[0]), (begin, local, better)
-    )
-    minimum = (end.code == _STATIONARY) & is_minimum(problem, end.path.states, end.path.actions, local, better)
-    return end._replace(code=jnp.where(minimum, _CONVERGED, end.code)), local, better
-
-
-def _as_plan(end: _Search) -> Plan:
-    return Plan(end.path.cost, end.path.states, end.path.actions, end.gains, end.iterations, end.code)
+    end = with_restarts(once, problem, start, max_iterations, tolerance) if guarded else once(start, max_iterations).end
+    code = end.code
+    if end.breach is not None:
+        unkept = jnp.where(rounds < ROUNDS, ITERATION_LIMIT, INFEASIBLE)  # a few rounds prove nothing
+        code = jnp.where((code == CONVERGED) & (end.breach.share > 0), unkept, code)
+    return Plan(end.path.cost, end.path.states, end.path.actions, end.gains, end.iterations, code, end.breach)
 
 
 @compiled
-def _solve_regular(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array) -> Plan:
-    """One descent, without guards."""
-
-    def descend(start: Policy) -> Plan:
-        return _as_plan(_descend(problem, start, max_iterations, tolerance, guarded=False)[0])
-
-    return as_one_kernel(descend, start)
+def _solve_regular(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array, rounds: Array) -> Plan:
+    """Without guards or restarts."""
+    return as_one_kernel(lambda start: _search(problem, start, max_iterations, tolerance, rounds, False), start)
 
 
 @compiled
-def _solve_any(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array) -> Plan:
-    """Guarded descents: from the start, then from around the best path until that is a minimum."""
-
-    def descend(state: tuple[_Search, Array, Array, Array]) -> tuple[_Search, Array, Array, Array]:
-        best, perturbations, stage, returned = state  # stage 0 is the start, and the others are the restarts
-        change = perturbations @ jnp.asarray(_RESTARTS, best.path.cost.dtype)[stage - 1]
-        policy = Policy(best.path.states[:-1], best.path.actions + change, best.gains)
-        end, local, better = _descend(problem, policy, max_iterations - best.iterations, tolerance, guarded=True)
-        lower = (stage == 0) | (end.path.cost + (_SAME + 10 * tolerance) * jnp.abs(end.path.cost) < best.path.cost)
-        best = select(lower, end, best)._replace(iterations=best.iterations + end.iterations)
-        around = _perturbations(local, better, end.path.cost, end.code == _STATIONARY)
-        perturbations = jnp.where(lower, around, perturbations)
-        # A restart that leads to a lower point of the same kind is worth repeating.
-        again = lower & (stage > 0) & (end.code == _STATIONARY)
-        return best, perturbations, stage + ~again, ~lower & (returned | (end.code != _ITERATION_LIMIT))
-
-    def going(state: tuple[_Search, Array, Array, Array]) -> Array:
-        best, _, stage, _ = state
-        return (best.code != _CONVERGED) & (stage <= len(_RESTARTS)) & (best.iterations < max_iterations)
-
-    guess = Trajectory(jnp.pad(start.states, ((0, 1), (0, 0))), jnp.asarray(start.actions), jnp.array(jnp.inf))
-    begin = _begin(guess, start), jnp.zeros((*guess.actions.shape, 2)), jnp.array(0), jnp.array(False)
-    best, _, _, returned = jax.lax.while_loop(going, descend, begin)
-    # A stationary path that no restart betters is taken for a minimum, if the iterations sufficed to try one.
-    tested = jnp.where(returned | (best.iterations < max_iterations), _CONVERGED, _ITERATION_LIMIT)
-    return _as_plan(best._replace(code=jnp.where(best.code == _STATIONARY, tested, best.code)))
+def _solve_any(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array, rounds: Array) -> Plan:
+    return _search(problem, start, max_iterations, tolerance, rounds, True)
 
 
 def _is_settled(plan: Plan) -> Array:
-    return (plan._code == _CONVERGED) | (plan._code == _ITERATION_LIMIT)
+    return (plan._code == CONVERGED) | (plan._code == ITERATION_LIMIT) | (plan._code == INFEASIBLE)
 
 
 @compiled
-def _solve_traced(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array) -> Plan:
+def _solve_traced(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array, rounds: Array) -> Plan:
     """`solve`, where the outcome of the first descent is not known until it runs."""
-    plan = _solve_regular(problem, start, max_iterations, tolerance)
-    again = partial(_solve_any, problem, tolerance=tolerance)
+    plan = _solve_regular(problem, start, max_iterations, tolerance, rounds)
+    again = partial(_solve_any, problem, tolerance=tolerance, rounds=rounds)
     return seldom(~_is_settled(plan), again, (start, max_iterations), plan)
 
 
-def solve(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array) -> Plan:
-    """iLQR from a policy. Most problems need neither guards nor restarts, so those are compiled only on demand."""
-    arguments = problem, start, max_iterations, tolerance
+def solve(problem: Problem, start: Policy, max_iterations: Array, tolerance: Array, rounds: int = ROUNDS) -> Plan:
+    """iLQR from a policy. Most problems need neither guards nor restarts, so those are compiled only on demand.
+
+    With few `rounds` of the augmented Lagrangian the constraints stay soft: the plan is a quick compromise, even if
+    they cannot be kept. Limits and rate limits still hold. No value of the last three arguments compiles anew.
+    """
+    arguments = problem, start, max_iterations, tolerance, np.int32(rounds)
     if isinstance(problem.x0, jax.core.Tracer):
         return _solve_traced(*arguments)
     if isinstance((plan := _solve_regular(*arguments)).cost, jax.core.Tracer):
@@ -262,7 +169,7 @@ def _as_start(start: Policy | None, problem: Problem) -> Policy:
 def ilqr(
     problem: Problem, *, start: Policy | None = None, max_iterations: int = 1000, tolerance: float = 1e-10
 ) -> Plan:
-    """The best plan on the problem's model, near its first guess.
+    """The best plan on the problem's model, near its first guess, within its limits, rate limits and constraints.
 
     It works under `jit` and `vmap`, where it computes in the caller's precision.
 
@@ -270,7 +177,8 @@ def ilqr(
         problem: What to plan.
         start: A policy to start from, in place of the problem's `u_init`.
         max_iterations: A limit on the work.
-        tolerance: It stops when a step's predicted reduction is less than this share of the cost.
+        tolerance: It stops when a step's predicted reduction is less than this share of the cost. With constraints
+            or rate limits it is at least 1e-7, and is also the violation that is allowed.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"ilqr needs a Problem, not {problem!r:.80}")

@@ -16,6 +16,7 @@ from nestedoco_control.modelling.costs import QuadraticCost
 from nestedoco_control.modelling.linear_model import LinearModel
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.planning.backward_pass import Improvement, LQProblem
+from nestedoco_control.planning.trajectory import Remembering
 
 
 def _costates(local: LQProblem, gains: Array) -> Array:
@@ -74,4 +75,5 @@ def is_minimum(problem: Problem, states: Array, actions: Array, local: LQProblem
         return ahead[:dx, :dx] - matmul(ahead[dx:, :dx].T, solve(ahead[dx:, dx:], ahead[dx:, :dx])), None
 
     first = jax.lax.scan(backward, jax.hessian(problem.final_cost)(states[-1]), (dynamics, hessians), reverse=True)[0]
-    return jnp.isfinite(first).all() & (local.B != 0).any(axis=(0, 1)).all()
+    own = dx - problem.du * isinstance(problem.model, Remembering)  # to be remembered is no effect
+    return jnp.isfinite(first).all() & (local.B[:, :own] != 0).any(axis=(0, 1)).all()

@@ -14,7 +14,7 @@ from nestedoco_control.modelling.problem import Dynamics, Problem
 
 @attrs.frozen(eq=False)
 class Policy(Node):
-    """The feedback law u_t = actions[t] − gains[t] (x − states[t]), to be clipped to the problem's limits.
+    """The feedback law u_t = actions[t] − gains[t] (x − states[t]), to be clipped to the limits and rate limits.
 
     Attributes:
         states: (T, dx).
@@ -47,6 +47,16 @@ class Disturbed(Node):
         return jnp.reshape(self.dynamics(x, u, t), x.shape) + jnp.asarray(self.disturbances)[t]
 
 
+@attrs.frozen(eq=False)
+class Remembering(Node):
+    """A problem's dynamics, on its state followed by the last action."""
+
+    problem: Problem
+
+    def __call__(self, state: Array, u: Array, t: Array) -> Array:
+        return jnp.concatenate([self.problem.advance(state[: self.problem.dx], u, t), u])
+
+
 def open_loop(problem: Problem, actions: Array) -> Policy:
     T, dx, du = problem.horizon, problem.dx, problem.du
     return Policy(jnp.zeros((T, dx)), jnp.asarray(actions), jnp.zeros((T, du, dx)))
@@ -55,6 +65,12 @@ def open_loop(problem: Problem, actions: Array) -> Policy:
 @compiled
 def stage_costs(problem: Problem, states: Array, actions: Array) -> Array:
     return jax.vmap(problem.stage_cost)(states, actions, jnp.arange(problem.horizon))
+
+
+@compiled
+def constraint_values(problem: Problem, states: Array, actions: Array) -> Array:
+    """Those of each step, (T, constraints). A last state, after the last action, is ignored."""
+    return jax.vmap(problem.constraint_values)(states[: problem.horizon], actions, jnp.arange(problem.horizon))
 
 
 @compiled
@@ -73,13 +89,14 @@ def model_errors(problem: Problem, states: Array, actions: Array) -> Array:
 
 @compiled
 def rollout(problem: Problem, policy: Policy) -> Trajectory:
-    """Follow a policy on the problem's model."""
+    """Follow a policy on the problem's model, within the limits and the rate limits."""
 
-    def step(x: Array, inputs: tuple[Policy, Array]) -> tuple[Array, tuple[Array, Array]]:
-        now, t = inputs
-        u = problem.clip(now.actions - matvec(now.gains, x - now.states), t)
-        return problem.advance(x, u, t), (x, u)
+    def step(carry: tuple[Array, Array], inputs: tuple[Policy, Array]) -> tuple[tuple, tuple[Array, Array]]:
+        (x, last), (now, t) = carry, inputs
+        u = problem.clip(now.actions - matvec(now.gains, x - now.states), t, last)
+        return (problem.advance(x, u, t), None if last is None else u), (x, u)
 
-    last, (states, actions) = jax.lax.scan(step, jnp.asarray(problem.x0), (policy, jnp.arange(problem.horizon)))
-    states = jnp.concatenate([states, last[None]])
+    start = jnp.asarray(problem.x0), None if problem.rate_limits is None else jnp.zeros(problem.du)
+    (end, _), (states, actions) = jax.lax.scan(step, start, (policy, jnp.arange(problem.horizon)))
+    states = jnp.concatenate([states, end[None]])
     return Trajectory(states, actions, mean_cost(problem, states, actions))

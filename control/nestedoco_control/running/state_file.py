@@ -72,6 +72,10 @@ def _probe(problem: Problem, states: Array, actions: Array) -> dict[str, Array]:
     }
     if is_estimated(problem):
         probes["measure"] = jax.vmap(problem.output)(states, steps)
+    if problem.constraints is not None:
+        probes["constraints"] = jax.vmap(problem.constraint_values)(states, actions, steps)
+    if problem.rate_limits is not None:
+        probes["rate limits"] = jnp.stack(problem.rate_limits)
     return probes
 
 
@@ -91,9 +95,11 @@ def require_problem(problem: Problem, sizes: Mapping[str, int], arrays: Mapping[
     for name, size in _sizes(problem).items():
         if sizes[name] != size:
             raise InputError(f"it belongs to another problem: its {name} is {sizes[name]}, not {size}")
-    if ("problem.measure" in arrays) != is_estimated(problem):
-        raise InputError("it belongs to another problem, which differs in its measure")
-    for name, now in to_numpy(_probe(problem, arrays["problem.states"], arrays["problem.actions"])).items():
+    probes = to_numpy(_probe(problem, arrays["problem.states"], arrays["problem.actions"]))
+    for name in ("measure", "constraints", "rate limits"):  # which a problem may lack
+        if (f"problem.{name}" in arrays) != (name in probes):
+            raise InputError(f"it belongs to another problem, which differs in its {name}")
+    for name, now in probes.items():
         then = arrays[f"problem.{name}"]
         scale = np.abs(np.nan_to_num(then, posinf=0, neginf=0)).max(axis=0)
         if now.shape != then.shape or not np.isclose(now, then, rtol=1e-7, atol=1e-11 * scale, equal_nan=True).all():

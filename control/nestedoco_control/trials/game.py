@@ -16,7 +16,7 @@ from nestedoco.numerics.linalg import matvec
 from nestedoco.numerics.tracing import take
 from nestedoco.sets.base import ConvexSet
 from nestedoco.support.types import Array, Tree
-from nestedoco_control.modelling.limits import is_free
+from nestedoco_control.modelling.limits import allowed, is_free
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.modelling.rotations import nearest
 from nestedoco_control.planning.trajectory import Policy
@@ -36,6 +36,7 @@ class Trial(NamedTuple):
 class World(NamedTuple):
     x: Array
     t: Array
+    last: Array  # action
     memory: gpc.Memory
     tables: gpc.Tables | None  # if they are not part of the outer play
 
@@ -60,7 +61,8 @@ class TrialGame(Game):
         return self.problem.advance(x, u, t)
 
     def begin(self, x: Tree, number: Array) -> World:
-        return World(jnp.asarray(self.problem.x0), jnp.zeros((), int), gpc.begin(self.problem.dx), None)
+        problem = self.problem
+        return World(jnp.asarray(problem.x0), jnp.zeros((), int), jnp.zeros(problem.du), gpc.begin(problem.dx), None)
 
     def start(self, world: World, play: Tree, measured: Array) -> World:
         """Take in the first measurement."""
@@ -75,21 +77,26 @@ class TrialGame(Game):
         return states_of(self.problem, self.observer, measurements, actions)
 
     def action(self, world: World, play: Tree, weights: Array) -> Array:
-        """The action to apply now: always finite, and within the limits."""
+        """The action to apply now: always finite, and within the limits and the rate limits."""
         jacobian = gpc.offset_jacobian(take(self.tables(world, play), world.t), world.memory)
         offset, base = matvec(jacobian, weights.ravel()), self.base_action(play, world.x, world.t)
         wanted = base + jnp.where(jnp.isfinite(offset), offset, 0.0)
-        return self.problem.clip(jnp.where(jnp.isfinite(wanted), wanted, self.problem.u_init[world.t]), world.t)
+        wanted = jnp.where(jnp.isfinite(wanted), wanted, self.problem.u_init[world.t])
+        return self.problem.clip(wanted, world.t, world.last)
+
+    def is_free(self, world: Tree, u: Array) -> Array:
+        """Which entries of this step's action are held by neither a limit nor a rate limit."""
+        return is_free(allowed(self.problem.limits, self.problem.rate_limits, world.t, world.last), u)
 
     def round(self, world: World, x: Tree, y: Array, data: Tree, curved: bool) -> tuple[World, Array, Feedback]:
         (u, _), t, after = data, world.t, self.next_state(world, *data)
         now = take(self.tables(world, x), t)
         jacobian = gpc.offset_jacobian(now, world.memory)
-        jacobian *= is_free(self.problem.limits, u, t)[:, None]  # a saturated action ignores its offset
+        jacobian *= self.is_free(world, u)[:, None]  # a saturated action ignores its offset
         w = after - self.expected(x, world.x, u, t)
         memory, loss = gpc.observe(now, world.memory, y.ravel(), jacobian, w, t)
         feedback = Feedback(loss.slope, loss if curved else None)
-        return World(after, t + 1, memory, world.tables), self.problem.stage_cost(world.x, u, t), feedback
+        return World(after, t + 1, u, memory, world.tables), self.problem.stage_cost(world.x, u, t), feedback
 
 
 class NominalPlan(NamedTuple):

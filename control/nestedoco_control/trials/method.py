@@ -85,6 +85,14 @@ class Planner(Learner):
         return State(flatten(to_numpy(nominal)), to_numpy(memory))
 
 
+def refuse_constraints(problem: Problem, method: str) -> None:
+    """For a method that knows nothing of its model's error, and so can keep no distance from a constraint."""
+    if problem.constraints is not None:
+        raise InputError(
+            f'{method} cannot honour constraints on a plant that differs from its model: use the method "adaptive"'
+        )
+
+
 def blank_trial(problem: Problem) -> Trial:
     T = problem.horizon
     return Trial(np.zeros((T + 1, problem.dx)), np.zeros((T, problem.du)), np.int64(0), np.float64(np.inf))

@@ -13,7 +13,6 @@ from nestedoco.numerics.tracing import compiled, take
 from nestedoco.support.types import Array
 from nestedoco_control.methods.adaptive.guard import Guard
 from nestedoco_control.methods.adaptive.identification.latent import longest_delay, mode_count
-from nestedoco_control.modelling.limits import is_free
 from nestedoco_control.modelling.outputs import is_estimated
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.modelling.rotations import nearest
@@ -71,6 +70,7 @@ def on_rough_model(problem: Problem, nominal: NominalPlan, observer: Array | Non
 class _World(NamedTuple):
     x: Array  # the latent state's estimate
     t: Array
+    last: Array  # action
     memory: gpc.Memory
     gated: Array  # the last innovations, where they were beyond their gates
     guard: Guard
@@ -82,7 +82,7 @@ class FilterGame(PlanGame):
 
     def begin(self, x: FilteredPlan, number: Array) -> _World:  # type: ignore[override]
         guard, gated = Guard.begin(self.problem.u_init[0], len(x.start)), jnp.zeros(x.gates.shape[1])
-        return _World(x.start, jnp.zeros((), int), gpc.begin(len(x.start)), gated, guard)
+        return _World(x.start, jnp.zeros((), int), jnp.zeros(self.problem.du), gpc.begin(len(x.start)), gated, guard)
 
     def start(self, world: _World, play: FilteredPlan, measured: Array) -> _World:  # type: ignore[override]
         """Correct the world's prediction. An innovation beyond its gate counts once the next one confirms it."""
@@ -123,9 +123,9 @@ class FilterGame(PlanGame):
         after = self.start(world._replace(x=predicted, t=t + 1), x, measured)
         guard, passes = world.guard.after(now, u, after.x - predicted)
         w = jnp.where(passes | (x.guarded == 0), after.x - predicted, 0.0)
-        jacobian = gpc.offset_jacobian(now, world.memory) * is_free(self.problem.limits, u, t)[:, None]
+        jacobian = gpc.offset_jacobian(now, world.memory) * self.is_free(world, u)[:, None]
         memory, loss = gpc.observe(now, world.memory, y.ravel(), jacobian, w, t)
-        after = after._replace(memory=memory, guard=guard)
+        after = after._replace(last=u, memory=memory, guard=guard)
         cost = self.problem.stage_cost(world.x[: self.problem.dx], u, t)
         return after, cost, Feedback(loss.slope, loss if curved else None)
 
