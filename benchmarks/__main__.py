@@ -14,6 +14,7 @@ from benchmarks.workers import CLOCKS
 
 MODULES = (
     "ilqr",
+    "constraints",
     "gpc",
     "nested",
     "pytrees",
@@ -25,7 +26,7 @@ MODULES = (
     "growth",
     "large",
 )
-_PACKAGES = ("jax", "numpy", "cvxpy", "clarabel", "crocoddyl")
+_PACKAGES = ("jax", "numpy", "cvxpy", "clarabel", "crocoddyl", "casadi")
 
 
 def _version(package: str) -> str:
