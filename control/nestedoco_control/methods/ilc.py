@@ -114,6 +114,8 @@ def _step(problem: Problem, best: Trial, local: LQProblem, better: Improvement, 
         if plan.cost < best.cost:
             states, actions = states + share * (plan.states[:-1] - states), actions + share * (plan.actions - actions)
             return Policy(states, actions, plan.gains)
+        if problem.rate_limits is not None:  # nothing betters the best trial
+            return Policy(states, actions, better.gains)
     return Policy(states, actions + share * better.steps, better.gains)
 
 

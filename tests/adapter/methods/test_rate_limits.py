@@ -11,8 +11,8 @@ PLANT = nc.LinearModel(0.85, 0.12)
 
 
 def test_igpc_learns_up_to_the_oracle_within_rate_limits():
-    oracle, learned = (nc.learn(PROBLEM, PLANT, n, m) for n, m in ((1, nc.Oracle(PLANT)), (10, "igpc")))
-    assert learned.costs[0] > 1.3 * oracle.costs[0] and learned.costs[-1] < 1.02 * oracle.costs[0]
+    oracle, learned = (nc.learn(PROBLEM, PLANT, n, m) for n, m in ((1, nc.Oracle(PLANT)), (14, "igpc")))
+    assert learned.costs[0] > 1.3 * oracle.costs[0] and learned.costs[6:].max() < 1.02 * oracle.costs[0]
     assert RATE - 1e-9 < np.abs(np.diff(learned.actions, axis=1)).max() <= RATE
 
 
