@@ -17,7 +17,7 @@ import numpy as np
 
 from nestedoco.numerics.linalg import finite, ratio
 from nestedoco.numerics.tracing import Node, select
-from nestedoco.support.types import Array
+from nestedoco.support.types import Array, Tree
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.planning.backward_pass import Improvement, LQProblem, backward_pass, differentiate
 from nestedoco_control.planning.compliance import compliances, keeping_close, regulator
@@ -30,6 +30,7 @@ from nestedoco_control.planning.descent import (
     Descent,
     Search,
     begin,
+    is_better,
     is_within,
     step,
     tested,
@@ -104,6 +105,11 @@ def _eps() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
+def _finest() -> float:
+    """The best precision, as a share: in float32, what a sum over the steps can still resolve."""
+    return max(_PRECISION, 500 * _eps())
+
+
 def _most_stiffness() -> float:
     """That which leaves a quarter of the backward pass's digits to the cost itself."""
     return _eps() ** -0.75
@@ -172,15 +178,17 @@ class _Solver(Node):
         yielding = now.yielding | futile | (now.number >= self.rounds)
         weights = jnp.minimum(stiffness * jnp.where(self.is_rate, _RATE_STIFFNESS, 1), _most_stiffness()) / compliance
         multipliers, weights = select(yielding & ~self.is_rate, now.penalty[:2], (state.duals, weights))
-        penalty = Penalty(multipliers, weights, accuracy * budget / jnp.maximum(jnp.sum(state.values > -jnp.inf), 1))
+        barrier = accuracy * budget / jnp.maximum(jnp.sum(state.values > -jnp.inf), 1)
+        penalty = Penalty(multipliers, weights, barrier, _finest() * jnp.sqrt(compliance * budget))
         path = Trajectory(states, actions, mean_cost(relaxed(problem, penalty), states, actions))
-        following = _Round(now.number + 1, penalty, compliance, budget, stiffness, accuracy, yielding)
-        return state._replace(search=state.search._replace(path=path), round=following)
+        now = _Round(now.number + 1, penalty, compliance, budget, stiffness, accuracy, yielding)
+        return state._replace(search=state.search._replace(path=path), round=now)
 
     def are_held(self, values: Array, now: _Round) -> Array:
         """Whether the inequalities hold as well as they are going to."""
+        strictly = jnp.minimum(now.penalty.margins, _PRECISION) + (self.precision - _finest()) * now.sizes
         loosely = jnp.where(self.is_rate, _ROUGH * now.sizes, jnp.inf)
-        allowed = jnp.where(now.yielding, loosely, self.precision * jnp.minimum(now.sizes, 1))
+        allowed = jnp.where(now.yielding, loosely, strictly)
         return (values <= allowed).all() | (now.stiffness >= _most_stiffness())
 
     def iterate(self, state: _State, parabola: Parabola, approximation: _Approximation) -> _State:
@@ -226,28 +234,53 @@ class _Solver(Node):
             end = end._replace(breach=Breach(broken * values[at], broken * shares[at], *at))
         return Descent(end, local, better)
 
+    def descend(self, start: Policy, resting: Array) -> Descent:
+        """All the rounds, from the start's rollout; or, if `resting`, from a path that stays at x0."""
+        problem, one = self.problem, jnp.ones(())
+        zeros, ones = jnp.zeros((problem.horizon, len(self.is_rate))), jnp.ones(len(self.is_rate))
+        levels = one * _FIRST_STIFFNESS / _GROWTH, one * _FIRST_ACCURACY * _GROWTH
+        opening = _Round(jnp.array(0), Penalty(zeros, ones, one, ones), ones, one, *levels, jnp.array(False))
+        merit = relaxed(problem, opening.penalty, 0.0)
+        states, gains = (part @ jnp.eye(problem.dx, merit.dx) for part in (start.states, start.gains))
+        search = begin(merit, Policy(states, start.actions, gains), resting)
+        values = inequalities_along(problem, search.path)
+        approximate = jax.jit(lambda *at: self.approximate(*at))  # asking for its shapes then traces it only once
+        blank = jax.tree.map(jnp.zeros_like, approximate.eval_shape(search, Parabola(values, zeros, zeros)))
+
+        def iterate(state: _State) -> _State:
+            return self.iterate(state, parabola := state.parabola, approximate(state.search, parabola))
+
+        first = _State(search, opening, values, zeros, one, blank)
+        return self.conclude(jax.lax.while_loop(lambda state: state.search.code == RUNNING, iterate, first))
+
 
 def descend_within_constraints(
     problem: Problem, start: Policy, max_iterations: Array, tolerance: Array, rounds: Array, guarded: bool
 ) -> Descent:
     """Rounds of descent, until the constraints hold or cannot. After `rounds` of them, they are pressed no harder."""
-    T, memory = problem.horizon, 0 if problem.rate_limits is None else problem.du
     count = jax.eval_shape(problem.constraint_values, jnp.zeros(problem.dx), jnp.zeros(problem.du), jnp.array(0)).size
-    is_rate, one = np.arange(count + 2 * memory) >= count, jnp.ones(())
-    precision = jnp.maximum(tolerance, max(_PRECISION, 500 * _eps()))
-    solver = _Solver(problem, is_rate, max_iterations, precision, jnp.maximum(rounds, 1), guarded)
+    is_rate = np.arange(count + 2 * problem.du * (problem.rate_limits is not None)) >= count
+    precision, rounds = jnp.maximum(tolerance, _finest()), jnp.maximum(rounds, 1)
 
-    zeros, ones = jnp.zeros((T, len(is_rate))), jnp.ones(len(is_rate))
-    levels = one * _FIRST_STIFFNESS / _GROWTH, one * _FIRST_ACCURACY * _GROWTH
-    opening = _Round(jnp.array(0), Penalty(zeros, ones, one), ones, one, *levels, jnp.array(False))
-    states, gains = (jnp.pad(part, [(0, 0)] * (part.ndim - 1) + [(0, memory)]) for part in (start.states, start.gains))
-    search = begin(relaxed(problem, opening.penalty, 0.0), Policy(states, start.actions, gains))
-    values = inequalities_along(problem, search.path)
-    approximate = jax.jit(lambda *at: solver.approximate(*at))  # so that asking for its shapes does not trace it again
-    blank = jax.tree.map(jnp.zeros_like, approximate.eval_shape(search, Parabola(values, zeros, zeros)))
+    @jax.jit  # so that asking for its shapes does not trace it again
+    def descend(used: Array, resting: Array) -> Descent:
+        return _Solver(problem, is_rate, max_iterations - used, precision, rounds, guarded).descend(start, resting)
 
-    def iterate(state: _State) -> _State:
-        return solver.iterate(state, parabola := state.parabola, approximate(state.search, parabola))
+    if not count:
+        return descend(jnp.array(0), jnp.array(False))
 
-    first = _State(search, opening, values, zeros, one, blank)
-    return solver.conclude(jax.lax.while_loop(lambda state: state.search.code == RUNNING, iterate, first))
+    # A first guess under which a pole falls over may lead to no feasible plan, though keeping it up would.
+    def attempt(state: tuple[Descent, Array]) -> tuple[Descent, Array]:
+        best, tries = state
+        found = descend(best.end.iterations, tries > 0)
+        iterations = best.end.iterations + found.end.iterations
+        best = select((tries == 0) | is_better(found.end, best.end, precision), found, best)
+        return best._replace(end=best.end._replace(iterations=iterations)), tries + 1
+
+    def going(state: tuple[Tree, Array]) -> Array:
+        end, tries = state[0].end, state[1]
+        broken = (end.breach.share > 0) & (end.iterations < max_iterations) & (rounds >= ROUNDS)
+        return (tries == 0) | ((tries == 1) & broken)
+
+    blank = jax.tree.map(jnp.zeros_like, descend.eval_shape(jnp.array(0), jnp.array(False)))
+    return jax.lax.while_loop(going, attempt, (blank, jnp.array(0)))[0]

@@ -47,8 +47,19 @@ def regulator(local: LQProblem) -> Improvement:
     return jax.tree.map(finite, better)
 
 
+def _growth(closed_loop: Array) -> Array:
+    """How much the loop's fastest mode grows in a step, or 1 if none does. A trace, unlike a norm, has no units."""
+    T, dx, _ = closed_loop.shape
+    whole = jax.lax.scan(lambda product, step: (matmul(step, product), None), jnp.eye(dx), closed_loop)[0]
+    return jnp.maximum(finite(jnp.abs(jnp.trace(whole))) / dx, 1) ** (1 / T)
+
+
 def compliances(local: LQProblem, gradients: Array) -> Array:
-    """Those of each step's constraints, (T, constraints), given their gradients in (x, u). Limits are ignored."""
+    """Those of each step's constraints, (T, constraints), given their gradients in (x, u). Limits are ignored.
+
+    A mode that the cost lets run would move every constraint for next to nothing, though in one direction only. Its
+    growth is discounted.
+    """
     better, (T, dx, _) = regulator(local._replace(room=None)), local.B.shape
 
     def forward(covariance: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -58,5 +69,6 @@ def compliances(local: LQProblem, gradients: Array) -> Array:
 
     laws = jnp.concatenate([jnp.broadcast_to(jnp.eye(dx), (T, dx, dx)), -better.gains], axis=1)
     own = jnp.pad(jax.vmap(inverse)(better.action_curvature), ((0, 0), (dx, 0), (dx, 0)))
-    steps = jnp.concatenate([local.A, local.B], axis=2), laws, own, gradients
+    dynamics = jnp.concatenate([local.A, local.B], axis=2)
+    steps = dynamics / _growth(jax.vmap(matmul)(dynamics, laws)), laws, own, gradients
     return finite(jax.lax.scan(forward, jnp.zeros((dx, dx)), steps)[1])

@@ -53,14 +53,14 @@ def _begin(path: Trajectory, start: Policy) -> Search:
     return Search(path, jnp.asarray(start.gains), zero, jnp.array(0), jnp.array(RUNNING))
 
 
-def begin(problem: Problem, start: Policy) -> Search:
-    """From the start's rollout. If that blows up, from a path that stays at x0, whose gaps the steps then close."""
+def begin(problem: Problem, start: Policy, resting: Array = False) -> Search:
+    """From the start's rollout; or, if that blows up or if `resting`, from a path that stays at x0 and has gaps."""
     path = rollout(problem, start)
     sizes = jnp.abs(path.states).max(axis=1)
     early = sizes[: problem.horizon // 10 + 2].max()
     sound = jnp.isfinite(path.cost) & ((early == 0) | (sizes.max() <= _BLOW_UP * early))
-    resting = Trajectory(jnp.broadcast_to(problem.x0, path.states.shape), problem.clip(start.actions), jnp.inf)
-    return _begin(select(sound, path, resting), start)
+    at_rest = Trajectory(jnp.broadcast_to(problem.x0, path.states.shape), problem.clip(start.actions), jnp.inf)
+    return _begin(select(sound & jnp.logical_not(resting), path, at_rest), start)
 
 
 def is_within(floor: Array, search: Search, better: Improvement) -> Array:
@@ -153,12 +153,13 @@ def _perturbations(local: LQProblem, better: Improvement, cost: Array, stationar
     return jnp.stack([sizes * noise, sizes * (inert | ~stationary)], axis=-1)
 
 
-def _is_better(end: Search, best: Search, tolerance: Array) -> Array:
+def is_better(end: Search, best: Search, tolerance: Array) -> Array:
+    """Whether a search ended clearly nearer to keeping the constraints; or, if both keep them, clearly cheaper."""
     cheaper = end.path.cost + (_SAME + 10 * tolerance) * jnp.abs(end.path.cost) < best.path.cost
     if end.breach is None or best.breach is None:
         return cheaper
     now, before = end.breach.share, best.breach.share
-    return jnp.isfinite(end.path.cost) & jnp.where(now + before > 0, now < before / 2, cheaper)
+    return jnp.where(jnp.isfinite(end.path.cost + best.path.cost) & (now + before > 0), now < before / 2, cheaper)
 
 
 def with_restarts(
@@ -175,7 +176,7 @@ def with_restarts(
         change = perturbations @ jnp.asarray(_RESTARTS, best.path.cost.dtype)[stage - 1]
         policy = Policy(best.path.states[:-1], best.path.actions + change, best.gains)
         end, local, better = descend(policy, max_iterations - best.iterations)
-        lower = (stage == 0) | _is_better(end, best, tolerance)
+        lower = (stage == 0) | is_better(end, best, tolerance)
         best = select(lower, end, best)._replace(iterations=best.iterations + end.iterations)
         around = _perturbations(local, better, end.path.cost, end.code == STATIONARY)
         perturbations = jnp.where(lower, around, perturbations)

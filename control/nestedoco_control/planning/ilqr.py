@@ -40,7 +40,7 @@ _STATUSES = {
     INFEASIBLE: Status(
         False,
         "infeasible",
-        "No plan near the first guess keeps the constraints, and this one breaks them least. Loosen the constraints or "
+        "No plan was found that keeps the constraints, and this one breaks them least. Loosen the constraints or "
         "the limits, lengthen the horizon, or give another u_init.",
     ),
     NOT_FINITE: Status(

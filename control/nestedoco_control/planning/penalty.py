@@ -38,10 +38,11 @@ class Penalty(NamedTuple):
     multipliers: Array  # λ, (T, inequalities)
     weights: Array  # ρ, (inequalities,)
     barrier: Array  # μ
+    margins: Array  # added to g, so that what is left of a violation lies inside
 
     def balance(self, values: Array, t: Array = ...) -> tuple[Array, Array]:
         """The best slacks s for these values of g, and the forces μ/s, which are the penalty's gradient in g."""
-        excess = jnp.where(values == -jnp.inf, 0.0, values) + self.multipliers[t] / self.weights
+        excess = jnp.where(values == -jnp.inf, 0.0, values) + self.margins + self.multipliers[t] / self.weights
         larger = (jnp.abs(excess) + jnp.sqrt(excess**2 + 4 * self.barrier / self.weights)) / 2
         slacks = jnp.where(
             excess > 0, self.barrier / self.weights / larger, larger

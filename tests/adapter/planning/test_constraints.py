@@ -11,7 +11,7 @@ import scipy.optimize
 import nestedoco_control as nc
 from nestedoco.numerics import xla
 from nestedoco.numerics.tracing import Node, to_numpy
-from nestedoco_control.planning.ilqr import ROUNDS, _solve_regular, solve
+from nestedoco_control.planning.ilqr import ROUNDS, _solve_any, _solve_regular, solve
 from nestedoco_control.planning.trajectory import constraint_values, rollout
 from support.compiling import compilations
 
@@ -133,6 +133,16 @@ def test_a_start_that_breaks_a_constraint_leaves_the_rest_of_the_plan_optimal():
     assert plan.status.code == "infeasible" and plan.cost == pytest.approx(by_cvxpy(excused), rel=1e-4)
 
 
+def test_least_effort_reaches_a_point_though_the_plant_runs_away():
+    runaway = np.array([[2.0, DT], [0, 1]])  # by a factor of a billion over the horizon
+    problem = mass(AT_END - 1, AT_END + 1, AT_END - 1, None, x0=(0, 0), rate=np.inf, Q=(0, 0))
+    problem = problem.replace(model=nc.LinearModel(runaway, B))
+    reach = np.hstack([np.linalg.matrix_power(runaway, k) @ B for k in range(T - 1)])
+    least = np.sum(np.linalg.lstsq(reach, [1, 1])[0] ** 2)
+    plan = nc.ilqr(problem)
+    assert plan.status.ok and plan.cost == pytest.approx(0.01 * least / T, rel=1e-4)
+
+
 def test_gains_are_those_of_the_cost_and_not_of_the_penalty():
     free, bound = nc.ilqr(FEASIBLE["nothing that binds"]), nc.ilqr(mass(-0.5, None, 0.8, None))
     P = np.zeros((2, 2))
@@ -189,5 +199,5 @@ def test_obstacles_under_jit_and_vmap():
 
 
 def test_an_obstacle_dead_ahead_is_passed():
-    plan = nc.ilqr(around(1.0))
+    plan = _solve_any(around(1.0), STILL, 1000, 1e-10, ROUNDS)
     assert plan.status.ok and plan.cost == pytest.approx(by_scipy(1, 0), rel=1e-5)
