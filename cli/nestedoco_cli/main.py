@@ -1,44 +1,46 @@
-"""Parse the command line, run a subcommand, and turn its outcome into output and an exit code."""
+"""Parse the command line, run a subcommand, and turn its outcome into output and an exit code.
+
+The library takes a second to import, so it is imported only once Ctrl-C is in hand.
+"""
 
 import argparse
 import contextlib
-import importlib.metadata
+import importlib
 import io
 import logging
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from types import ModuleType
 from typing import NoReturn
 
-from nestedoco import DivergedError, InputError
-from nestedoco_cli.commands import compare, demo, meta, rates, run, sweep
-from nestedoco_cli.commands import next as next_trial
-from nestedoco_cli.output import to_json
-from nestedoco_cli.startup import prepare_jax
+from nestedoco_cli import interrupts
 
-_COMMANDS = {
-    "demo": demo,
-    "run": run,
-    "rates": rates,
-    "meta": meta,
-    "compare": compare,
-    "next": next_trial,
-    "sweep": sweep,
-}
+_COMMANDS = ("demo", "run", "rates", "meta", "compare", "next", "sweep")
+_ALL_OR_NOTHING = ("next",)  # the others answer Ctrl-C by saving what is finished
 _PACKAGES = ("nestedoco", "nestedoco_control", "nestedoco_cli")
-_FAILED, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+_FAILED, _BAD_INPUT = 1, 2
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        from nestedoco import InputError
+
         raise InputError(f"{message} (see {self.prog} --help)")
 
 
+def _command(name: str) -> ModuleType:
+    return importlib.import_module(f"nestedoco_cli.commands.{name}")
+
+
 def _parser() -> argparse.ArgumentParser:
+    from importlib.metadata import version
+
     parser = _Parser(prog="nestedoco", description="Nested online learning, and learning control from a few trials.")
-    parser.add_argument("--version", action="version", version=importlib.metadata.version("nestedoco"))
+    parser.add_argument("--version", action="version", version=version("nestedoco"))
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, module in _COMMANDS.items():
+    for name in _COMMANDS:
+        module = _command(name)
         # Abbreviations would break as soon as a new option shared their start.
         subparser = subparsers.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(subparser)
@@ -63,7 +65,13 @@ class _Notes(logging.Handler):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command. Without `argv` it owns the process, and sets JAX up for it."""
+    """Run the command. Without `argv` it owns the process, and sets Ctrl-C and JAX up for it."""
+    if argv is None:
+        interrupts.take_over()
+    from nestedoco import DivergedError, InputError
+    from nestedoco_cli.output import to_json
+    from nestedoco_cli.startup import prepare_jax
+
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     loggers, notes = [logging.getLogger(package) for package in _PACKAGES], _Notes()
@@ -73,8 +81,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = _parser().parse_args(argv)
         if argv is None:
             prepare_jax()
-        with contextlib.redirect_stdout(sys.stderr):  # a user's own model may print
-            report = _COMMANDS[arguments.command].execute(arguments)
+        answering = contextlib.nullcontext() if arguments.command in _ALL_OR_NOTHING else interrupts.raising()
+        with answering, contextlib.redirect_stdout(sys.stderr):  # a user's own model may print
+            report = _command(arguments.command).execute(arguments)
     except InputError as error:
         _tell(f"error: {error}")
         return _BAD_INPUT
@@ -86,8 +95,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _FAILED
     except KeyboardInterrupt:
         _tell("interrupted")
-        return _INTERRUPTED
+        return interrupts.INTERRUPTED
     finally:
+        interrupts.finish()
         for logger in loggers:
             logger.removeHandler(notes)
 
@@ -95,4 +105,4 @@ def main(argv: Sequence[str] | None = None) -> int:
     if report.status is None or report.status.ok:
         return 0
     _tell(report.status.message)
-    return _INTERRUPTED if report.status.code == "interrupted" else _FAILED
+    return interrupts.INTERRUPTED if report.status.code == "interrupted" else _FAILED

@@ -30,6 +30,17 @@ def to_json(obj: Mapping[str, Any]) -> str:
     return json.dumps(_plain({"format": FORMAT, **obj}), indent=2, allow_nan=False)
 
 
+def rendered(name: str, figure: "Figure") -> bytes:
+    """An image, in the format that the name's extension gives."""
+    buffer = io.BytesIO()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.filterwarnings("always", "Glyph .* missing")
+        figure.savefig(buffer, format=Path(name).suffix[1:], dpi=150)
+    for message in dict.fromkeys(_NO_GLYPH if "Glyph" in str(w.message) else str(w.message) for w in caught):
+        _log.warning(f"{name}: {message}")
+    return buffer.getvalue()
+
+
 class Output:
     """A directory for results, made and tried at once so that no long run ends unable to save."""
 
@@ -60,22 +71,15 @@ class Output:
         csv.writer(buffer).writerows(map(_cell, row) for row in rows)
         text = buffer.getvalue()
         # Excel takes a file without the mark for the local code page.
-        return self._write(name, text.encode("utf-8" if text.isascii() else "utf-8-sig", "backslashreplace"))
+        return self.write(name, text.encode("utf-8" if text.isascii() else "utf-8-sig", "backslashreplace"))
 
     def json(self, name: str, obj: Mapping[str, Any]) -> Path:
-        return self._write(name, f"{to_json(obj)}\n".encode())
+        return self.write(name, f"{to_json(obj)}\n".encode())
 
     def figure(self, name: str, figure: "Figure") -> Path:
-        """An image, in the format that the name's extension gives."""
-        buffer = io.BytesIO()
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.filterwarnings("always", "Glyph .* missing")
-            figure.savefig(buffer, format=Path(name).suffix[1:], dpi=150)
-        for message in dict.fromkeys(_NO_GLYPH if "Glyph" in str(w.message) else str(w.message) for w in caught):
-            _log.warning(f"{name}: {message}")
-        return self._write(name, buffer.getvalue())
+        return self.write(name, rendered(name, figure))
 
-    def _write(self, name: str, data: bytes) -> Path:
+    def write(self, name: str, data: bytes) -> Path:
         self.claim(name)
         path = self.directory / name
         try:

@@ -1,25 +1,37 @@
-"""Learn from a machine's log of a trial, and write its next plan."""
+"""Check a machine's log of a trial, learn from it, and write its next plan."""
 
 import argparse
+import contextlib
 import logging
 import os
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import nestedoco as no
 import nestedoco_control as nc
-from nestedoco_cli.output import Output
+from nestedoco_cli import interrupts, options
+from nestedoco_cli.journal import Journal
+from nestedoco_cli.locking import locked
+from nestedoco_cli.output import Output, rendered
 from nestedoco_cli.reading.problem_file import MachineStudy, blaming, read_machine_study
-from nestedoco_cli.reading.trial_log import TrialLog, read_log, rounding, same_numbers
+from nestedoco_cli.reading.trial_log import TrialLog, read_log, same_numbers
 from nestedoco_cli.report import SUMMARY, Report, aligned, conclude, numbered
+from nestedoco_cli.trial_figure import draw_trial
 from nestedoco_control.methods.registry import METHODS
 from nestedoco_control.modelling.outputs import hidden_size
-from nestedoco_control.trials.open_loop import on_measurements
+from nestedoco_control.modelling.sizes import MAX_TRIALS
+from nestedoco_control.running.logs.adherence import Adherence
+from nestedoco_control.running.logs.breaches import Breach
+from nestedoco_control.running.logs.records import IssuedPlan
+from nestedoco_control.running.logs.screening import screen
+from nestedoco_control.running.outlook import outlook
 
-_PLAN, _COSTS = "plan.csv", "costs.csv"
+_PLAN, _LEGEND, _COSTS, _FIGURE = "plan.csv", "plan.json", "costs.csv", "next.png"
 _SHOWN_TRIALS = 10
-_STRAY = 0.1  # of the actions' size
+_EXACT = 1e-5  # a smaller departure from a plan is rounding
 
 _log = logging.getLogger(__name__)
 
@@ -30,6 +42,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--state", type=Path, required=True, metavar="FILE", help="keeps what was learned")
     parser.add_argument("--method", choices=METHODS, help="for a new state (default: adaptive)")
     parser.add_argument("--repeat", action="store_true", help="the log is of a new trial, though it equals an old one")
+    parser.add_argument("--baseline", action="store_true", help="the first log is of the machine's own controller")
+    parser.add_argument("--force", action="store_true", help="learn from the log, though it fails a check")
+    parser.add_argument("--dry-run", action="store_true", help="report what would happen, and write nothing")
+    parser.add_argument("--undo", type=options.whole(1, MAX_TRIALS), metavar="TRIAL", help="take this trial back")
+
+
+def _check_arguments(arguments: argparse.Namespace) -> None:
+    if arguments.undo and arguments.log is not None:
+        raise no.InputError("--undo takes no log: take the trial back first, and then give the log")
+    if arguments.undo and not os.path.exists(arguments.state):
+        raise no.InputError(f"{arguments.state} does not exist, so there is no trial to take back")
+    if arguments.baseline and arguments.log is None:
+        raise no.InputError("--baseline needs the log of a run of the machine's own controller")
 
 
 def _controller(arguments: argparse.Namespace, study: MachineStudy) -> nc.Controller:
@@ -39,47 +64,96 @@ def _controller(arguments: argparse.Namespace, study: MachineStudy) -> nc.Contro
         if not isinstance(controller.policy, nc.Policy):
             raise no.InputError(f"{arguments.state} holds a policy's parameters, which are no plan")
         return controller
-    if arguments.log is not None:
-        _log.warning(f"there is no {arguments.state} yet, so {arguments.log} counts as the first trial")
     with blaming(arguments.problem):
         return nc.Controller(study.problem, method or "adaptive")
 
 
-def _departure(controller: nc.Controller, log: TrialLog) -> np.ndarray:
-    """How far each logged action is from what the current plan asks for, beyond the log's rounding."""
-    problem, steps = controller.problem, len(log.actions)
-    plan, measured = on_measurements(problem, controller.policy), log.measurements[:steps]
-    gains = plan.gains[:steps]
-    asked = plan.actions[:steps] - np.einsum("tij,tj->ti", gains, measured - plan.states[:steps])
-    asked = asked if problem.limits is None else np.clip(asked, *problem.limits)
-    slack = rounding(log.actions) + np.einsum("tij,tj->ti", np.abs(gains), rounding(measured))
-    return np.maximum(np.abs(log.actions - asked) - slack - 1e-6 * np.abs(asked).max(axis=0), 0)
-
-
-def _take_in(controller: nc.Controller, log: TrialLog, arguments: argparse.Namespace) -> None:
-    """Learn from the log, unless that was done before."""
-    known, departure = controller.notes.setdefault("logs", []), _departure(controller, log)
-    record = {**log.fingerprint(), "trial": len(controller.costs) + 1, "modified": arguments.log.stat().st_mtime_ns}
-    if not arguments.repeat and (twins := [old for old in known if same_numbers(old, record)]):
-        trial = twins[-1]["trial"]
-        if trial == len(controller.costs) and controller.notes.get("plan_pending"):
-            _log.warning(f"{arguments.log} was learned from by a run that was cut short; its plan is written now")
-            return
-        # A machine without noise repeats itself while its plan stays the same.
-        if departure.any() or any(old["modified"] == record["modified"] for old in twins):
-            raise no.InputError(
-                f"{arguments.log} was already given, as trial {trial}, so nothing was changed. Give the new trial's "
-                "log, or none to write the current plan again. If a new trial did give these numbers, add --repeat"
-            )
-        _log.warning(f"{arguments.log} has the same numbers as trial {trial}. It fits the plan, so it counts as new")
-    if (np.linalg.norm(departure, axis=0) > _STRAY * np.linalg.norm(log.actions, axis=0)).any():
-        _log.warning(
-            f"the actions in {arguments.log} are far from the plan's, and are learned from as logged. "
-            "Check that the machine ran the latest plan, and that each row's action follows its measurement"
+def _take_in(
+    journal: Journal, study: MachineStudy, log: TrialLog, arguments: argparse.Namespace
+) -> tuple[list[str], list[Breach]]:
+    """Learn from the log, unless that was done before or it fails a check. Returns its notes and breaches."""
+    controller, bench, path = journal.controller, study.bench, arguments.log
+    record = {**log.fingerprint(study.problem.horizon), "modified": path.stat().st_mtime_ns}
+    twins = [] if arguments.repeat else [old for old in journal.fingerprints if same_numbers(old, record)]
+    if twins and twins[-1]["trial"] == len(controller.costs) and controller.notes.get("plan_pending"):
+        return ["it was learned from by a run that was cut short; its plan is written now"], []
+    if arguments.baseline and controller.costs:
+        raise no.InputError(f"--baseline is for a first trial, but {arguments.state} holds {len(controller.costs)}")
+    plan = bench.issue(controller.policy)
+    with blaming(path):
+        trial, notes, fault, breaches = screen(
+            bench, plan, log.rows, journal.trials, start=log.start, counted=log.counted, baseline=arguments.baseline
         )
-    with blaming(arguments.log):
-        controller.learn_from(log.measurements, log.actions)
-    known.append(record)
+    if twins:
+        # A machine without noise repeats itself while its plan stays the same.
+        is_stale = Adherence(bench, trial.log).departure(plan) > _EXACT
+        if is_stale or any(old["modified"] == record["modified"] for old in twins):
+            raise no.InputError(
+                f"{path} was already given, as trial {twins[-1]['trial']}, so nothing was changed. Give the new "
+                "trial's log, or none to write the current plan again. If a new trial did give these numbers, add "
+                "--repeat"
+            )
+        notes.append(f"it has the same numbers as trial {twins[-1]['trial']}. It fits the plan, so it counts as new")
+    # Whoever repeats a log has had it checked once, and knows that it is of an earlier plan.
+    is_repeat = arguments.repeat and any(same_numbers(old, record) for old in journal.fingerprints)
+    if fault and not (arguments.force or is_repeat):
+        other = ", or --baseline if it is of the machine's own controller" * (
+            "another plan" in fault and not controller.costs
+        )
+        raise no.InputError(f"{path}: {fault}. Nothing was changed. If the log is right, add --force{other}")
+    if fault:
+        notes.insert(0, f"{fault}. It is learned from all the same; --undo {len(controller.costs) + 1} takes it back")
+    if not os.path.exists(arguments.state):
+        notes.append(f"there is no {arguments.state} yet, so it counts as the first trial")
+    with blaming(path):
+        journal.learn(trial, record)
+    return [*log.notes, *notes], breaches
+
+
+def _costs(controller: nc.Controller) -> list[str]:
+    costs = [(trial, cost if np.isfinite(cost) else "failed") for trial, cost in enumerate(controller.costs, 1)]
+    return aligned([("trial", "cost J"), *costs[-_SHOWN_TRIALS:]]) if costs else []
+
+
+def _instruction(study: MachineStudy, trial: int) -> str:
+    law = "u, as it stands or with the gains K on y − y_ref" if hidden_size(study.problem) else "u − K (x − x_ref)"
+    edges = {"the rate limits": study.problem.rate_limits, "the limits": study.problem.limits}
+    clips = " and then ".join(name for name, edge in edges.items() if edge is not None)
+    return f"In trial {trial}, apply {law}{clips and ', clipped to '}{clips}."
+
+
+def _write_plan(output: Output, study: MachineStudy, plan: IssuedPlan, trial: int) -> Path:
+    """The table, and beside it all that a machine must know to follow it."""
+    bench, horizon, dy = study.bench, study.problem.horizon, len(study.bench.measurements)
+    actions, expected = (
+        numbered("u", plan.actions),
+        numbered(f"{'y' if hidden_size(study.problem) else 'x'}_ref", plan.predicted),
+    )
+
+    def described(columns: Iterable[str], names: Sequence[str], units: Sequence[str], **bounds: Any) -> list[dict]:
+        return [
+            {"column": column, "name": names[k], "unit": units[k] or None}
+            | {
+                f"{kind}_{side}".removeprefix("value_"): edges and edges[end][k]
+                for kind, edges in bounds.items()
+                for end, side in enumerate(("lower", "upper"))
+            }
+            for k, column in enumerate(columns)
+        ]
+
+    legend = {
+        "trial": trial,
+        "steps": horizon,
+        "period": study.period,
+        "time_unit": study.time_unit or None,
+        "measurements": described(expected, bench.measurements, study.units[:dy], value=bench.bounds),
+        "actions": described(
+            actions, bench.actions, study.units[dy:], value=bench.limits, rate=bench.problem.rate_limits
+        ),
+    }
+    path = output.table(_PLAN, {"step": range(horizon), **actions, **expected, **numbered("K", plan.gains)})
+    output.json(_LEGEND, legend)
+    return path
 
 
 def _save(controller: nc.Controller, path: Path, plan_pending: bool) -> None:
@@ -87,34 +161,48 @@ def _save(controller: nc.Controller, path: Path, plan_pending: bool) -> None:
     controller.save(path)
 
 
-def _lines(controller: nc.Controller) -> list[str]:
-    costs = [(trial, cost if np.isfinite(cost) else "failed") for trial, cost in enumerate(controller.costs, 1)]
-    lines = aligned([("trial", "cost J"), *costs[-_SHOWN_TRIALS:]]) if costs else []
-    if controller.converged:
-        lines.append("Learning has converged: more trials are unlikely to help.")
-    law = "u, as it stands or with the gains K on y − y_ref" if hidden_size(controller.problem) else "u − K (x − x_ref)"
-    limits = "" if controller.problem.limits is None else ", clipped to the limits"
-    return [*lines, f"In trial {len(costs) + 1}, apply {law}{limits}."]
+def _advance(arguments: argparse.Namespace, study: MachineStudy, log: TrialLog | None, output: Output | None) -> Report:
+    journal = Journal(_controller(arguments, study), study.bench, arguments.state)
+    notes, breaches = ([], []) if log is None else _take_in(journal, study, log, arguments)
+    notes = [f"{arguments.log}: {note}" for note in notes]
+    if arguments.undo:
+        journal.take_back(arguments.undo)
+        later = ", and the later trials move up by one" * (arguments.undo <= len(journal.controller.costs))
+        notes = [f"trial {arguments.undo} is taken back{later}"]
+    for note in notes:
+        _log.warning(note)
+
+    controller, trials = journal.controller, len(journal.controller.costs)
+    plan, (worthwhile, advice) = study.bench.issue(controller.policy), outlook(controller)
+    method = next((name for name, kind in METHODS.items() if type(controller.method) is kind), None)
+    values = {"trials": trials, "costs": controller.costs, "converged": controller.converged, "plan": None}
+    values |= {"method": method, "worth_another_trial": worthwhile, "advice": advice, "notes": notes}
+    values["breaches"] = [breach._asdict() for breach in breaches]
+    lines = [*_costs(controller), *(f"In trial {trials}, {breach}." for breach in breaches), advice]
+    if output is None:
+        return Report(values, "\n".join([*lines, "", "This was a dry run: nothing was written."]))
+
+    image = rendered(
+        _FIGURE, draw_trial(study, np.array(controller.costs), journal.trials[-1] if trials else None, plan)
+    )
+    interrupts.finish()
+    # The state goes first, and says that its plan is due. Whenever this is killed, the same command finishes the job.
+    _save(controller, arguments.state, plan_pending=True)
+    values["plan"] = _write_plan(output, study, plan, trials + 1)
+    output.table(_COSTS, {"trial": range(1, trials + 1), "cost": controller.costs})
+    output.write(_FIGURE, image)
+    report = conclude(output, values, [*lines, _instruction(study, trials + 1)])
+    _save(controller, arguments.state, plan_pending=False)
+    return report
 
 
 def execute(arguments: argparse.Namespace) -> Report:
-    study, state = read_machine_study(arguments.problem), arguments.state
-    problem, logs = study.problem, [] if arguments.log is None else [arguments.log]
-    log = arguments.log and read_log(arguments.log, study.measurements, study.actions, problem.horizon)
-    output = Output(arguments.out, [*study.sources, *logs, state])
-    output.claim(_PLAN, _COSTS, SUMMARY)
-    controller = _controller(arguments, study)
-    if log is not None:
-        _take_in(controller, log, arguments)
-
-    # The state goes first, and says that its plan is due. Whenever this is killed, the same command finishes the job.
-    _save(controller, state, plan_pending=True)
-    plan, measured = on_measurements(problem, controller.policy), "y" if hidden_size(problem) else "x"
-    columns = numbered("u", plan.actions) | numbered(f"{measured}_ref", plan.states) | numbered("K", plan.gains + 0.0)
-    path, trials = output.table(_PLAN, {"step": range(problem.horizon), **columns}), len(controller.costs)
-    output.table(_COSTS, {"trial": range(1, trials + 1), "cost": controller.costs})
-    values = {"trials": trials, "costs": controller.costs, "converged": controller.converged, "plan": path}
-    method = next((name for name, kind in METHODS.items() if type(controller.method) is kind), None)
-    report = conclude(output, {**values, "method": method}, _lines(controller))
-    _save(controller, state, plan_pending=False)
-    return report
+    _check_arguments(arguments)
+    study, output = read_machine_study(arguments.problem), None
+    log = arguments.log and read_log(arguments.log, study)
+    if not arguments.dry_run:
+        with interrupts.held_back():
+            output = Output(arguments.out, [*study.sources, *filter(None, [arguments.log]), arguments.state])
+        output.claim(_PLAN, _LEGEND, _COSTS, _FIGURE, SUMMARY)
+    with contextlib.nullcontext() if arguments.dry_run else locked(arguments.state):
+        return _advance(arguments, study, log, output)

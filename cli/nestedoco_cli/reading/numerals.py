@@ -1,5 +1,6 @@
 """Numbers as people write them, with either decimal mark."""
 
+import math
 import re
 
 MARKS = ".,"
@@ -42,6 +43,11 @@ def is_simple(cell: str) -> bool:
 
 def is_number(cell: str) -> bool:
     return is_simple(cell) or any(parse(cell, mark) is not None for mark in MARKS)
+
+
+def is_finite(cell: str) -> bool:
+    values = (parse(cell, mark) for mark in MARKS)
+    return is_simple(cell) or any(value is not None and math.isfinite(value) for value in values)
 
 
 def is_ambiguous(cell: str) -> bool:

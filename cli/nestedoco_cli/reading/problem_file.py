@@ -2,12 +2,13 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import attrs
+import jax.numpy as jnp
 import numpy as np
 
 import nestedoco as no
@@ -15,10 +16,12 @@ import nestedoco_control as nc
 from nestedoco_cli.reading.documents import Section, read_toml
 from nestedoco_cli.reading.sheets import name_key
 from nestedoco_cli.reading.tables import read_table
+from nestedoco_cli.reading.units import seconds
 from nestedoco_cli.reading.user_code import UserCode
 from nestedoco_control.modelling.linear_model import realise, sampled
 from nestedoco_control.modelling.outputs import OutputModel, hidden_size, measured_size
 from nestedoco_control.modelling.sizes import MAX_HORIZON, MAX_MEMORY, check_record
+from nestedoco_control.running.logs.records import Bench
 
 _MAX_SUBSTEPS = 1000
 
@@ -28,7 +31,11 @@ _SECTIONS = {
     "reference": ("file", "columns"),
     "trials": ("horizon", "u_init"),
     "limits": ("lower", "upper"),
-    "log": ("measurements", "actions"),
+    "rate_limits": ("lower", "upper"),
+    "constraints": ("lower", "upper"),
+    "log": ("measurements", "actions", "time"),
+    "units": ("measurements", "actions", "time"),
+    "operating_point": ("measurements", "actions"),
     "disturbance": ("file", "columns", "E"),
     "plan": ("lower", "upper"),
     "feedback": ("memory", "bound"),
@@ -49,12 +56,20 @@ class LinearStudy:
 
 @attrs.frozen(eq=False)
 class MachineStudy:
-    """A problem, the columns of its machine's logs, and the files that it came from."""
+    """A problem as its machine shows it, and the files that it came from. A unit that is not stated is empty."""
 
-    problem: nc.Problem
-    measurements: tuple[str, ...]
-    actions: tuple[str, ...]
+    bench: Bench
+    units: tuple[str, ...]  # of the measurements, and then of the actions
+    period: float | None
+    time_unit: str
+    time_column: str | None
+    reference: np.ndarray | None  # (T, dy), with NaN for a measurement that costs nothing
     sources: tuple[Path, ...]
+
+    @property
+    def problem(self) -> nc.Problem:
+        """In deviations from the operating point."""
+        return self.bench.problem
 
 
 @attrs.frozen(eq=False)
@@ -82,21 +97,34 @@ def _matrix(section: Section, key: str) -> np.ndarray:
     return matrix
 
 
-def _vector(section: Section, key: str, size: int, default: float, *, infinite: bool = False) -> np.ndarray:
+def _vector(section: Section, key: str, size: int, default: Any, *, infinite: bool = False) -> np.ndarray:
     vector = section.array(key, default, infinite)
     if vector.ndim and (vector.size != size or vector.size not in vector.shape):
         raise section.error(key, f"has shape {vector.shape}, but needs a list of {size}")
     return vector.ravel() + np.zeros(size)
 
 
-def _box(section: Section, size: int) -> no.Box:
+def _box(section: Section, size: int, noun: str = "action") -> no.Box:
     lower, upper = (
         _vector(section, key, size, edge, infinite=True) for key, edge in (("lower", -np.inf), ("upper", np.inf))
     )
     try:
         return no.Box(lower, upper)
     except no.InputError as error:
-        raise section.error("lower", f"and upper allow no action: {error}") from None
+        raise section.error("lower", f"and upper allow no {noun}: {error}") from None
+
+
+def _edges(file: Section, name: str, size: int, noun: str) -> tuple[np.ndarray, np.ndarray] | None:
+    """The `lower` and `upper` of an optional section, unless they bound nothing."""
+    box = _box(file.section(name, required=False), size, noun)
+    return (box.lower, box.upper) if np.isfinite([box.lower, box.upper]).any() else None
+
+
+def _within(lower: np.ndarray, upper: np.ndarray) -> Callable[..., Any]:
+    """Bounds on the measurements as constraints: one for each finite lower bound, and then each upper one."""
+    below, above = np.flatnonzero(np.isfinite(lower)), np.flatnonzero(np.isfinite(upper))
+    least, most = lower[below], upper[above]
+    return lambda y, u, t: jnp.concatenate([least - y[below], y[above] - most])
 
 
 def _checked(path: Path) -> Section:
@@ -155,8 +183,23 @@ def _reference(file: Section, size: int) -> np.ndarray:
     return rows[:horizon]
 
 
+def _operating_point(file: Section, size: int, du: int) -> tuple[np.ndarray, np.ndarray]:
+    """The measurements and actions from which a linear model's own are deviations."""
+    section = file.section("operating_point", required=False)
+    return _vector(section, "measurements", size, 0), _vector(section, "actions", du, 0)
+
+
+def _about(point: Sequence[np.ndarray], function: Callable[..., Any]) -> Callable[..., Any]:
+    """A cost c(y, u, t), or c(y), as one of deviations."""
+    if not any(part.any() for part in point):
+        return function
+    if len(point) == 1:
+        return lambda y: function(y + point[0])
+    return lambda y, u, t: function(y + point[0], u + point[1], t)
+
+
 def _quadratic_cost(file: Section, size: int, du: int | None) -> tuple[nc.QuadraticCost, int]:
-    """The cost of `size` measurements, and the horizon, which a reference may give."""
+    """The cost of `size` measurements' deviations, and the horizon, which a reference may give."""
     cost, outputs = file.section("cost"), _shows_outputs(file.section("model"))
     key, other, noun = ("y_ref", "x_ref", "outputs") if outputs else ("x_ref", "y_ref", "states")
     _refuse(cost, [other], f"does not fit a cost of the {noun}: write {key}")
@@ -170,12 +213,13 @@ def _quadratic_cost(file: Section, size: int, du: int | None) -> tuple[nc.Quadra
         ):
             if given != wanted:
                 raise no.InputError(f"{name} is {given} × {given}, but the number of {of} is {wanted}")
+    y_rest, u_rest = _operating_point(file, size, du)
     if "reference" in file:
         _refuse(cost, [key], "and [reference] both give the reference: keep one")
         horizon = len(reference := _reference(file, size))
     else:
-        reference, horizon = _vector(cost, key, size, 0), _horizon(file)
-    return nc.QuadraticCost(Q, R, reference, _vector(cost, "u_ref", du, 0)), horizon
+        reference, horizon = _vector(cost, key, size, y_rest), _horizon(file)
+    return nc.QuadraticCost(Q, R, reference - y_rest, _vector(cost, "u_ref", du, u_rest) - u_rest), horizon
 
 
 def _horizon(file: Section) -> int:
@@ -192,6 +236,8 @@ def _beyond_linear(file: Section) -> list[no.InputError]:
         ),
         (file.section("cost"), ["function", "terminal"], "Q and R alone"),
         (file, ["limits"], "actions that are never clipped. Bound the plan with [plan]"),
+        (file, ["constraints", "rate_limits"], "states and rates that are free, so this command cannot honour bounds"),
+        (file, ["operating_point"], "a model, a cost and disturbances that are all written in deviations"),
     ]
     return [
         section.error(key, f"is for `nestedoco next`: regret needs {need}")
@@ -268,6 +314,7 @@ def _function_model(model: Section, code: UserCode) -> Any:
 def _problem(file: Section, code: UserCode) -> nc.Problem:
     section, costs, trials = file.section("model"), file.section("cost"), file.section("trials", required=False)
     if "function" in section:
+        _refuse(file, ["operating_point"], "is for a linear model: a function takes the values as they are")
         model, x0, du = _function_model(section, code), section.array("x0"), None
         size = x0.size
     else:
@@ -277,19 +324,25 @@ def _problem(file: Section, code: UserCode) -> nc.Problem:
     if "function" in costs:
         _refuse(costs, ["Q", "R", "x_ref", "y_ref", "u_ref"], "does not go with a function")
         _refuse(file, ["reference"], "needs a cost of Q and R, not a function")
-        cost, horizon = code.function(costs, "function"), _horizon(file)
         if du is None and u_init is None:
             raise trials.error("u_init", "is missing: a first guess at the actions also tells how many there are")
         du = du or np.atleast_1d(u_init).shape[-1]
+        cost, horizon = _about(_operating_point(file, size, du), code.function(costs, "function")), _horizon(file)
     else:
         cost, horizon = _quadratic_cost(file, size, du)
         du = cost.R.shape[-1]
+    y_rest, u_rest = _operating_point(file, size, du)
+    if "operating_point" in file and "x0" in section and not _shows_outputs(section):
+        x0 = x0 - y_rest
     # Limits on every action bound the plan too, so a file that was written for `run` is safe to use.
     boxes = [_box(file.section(name), du) for name in ("limits", "plan") if name in file]
+    bounds = _edges(file, "constraints", size, "measurement")
     options: dict[str, Any] = {
-        "u_init": _vector(trials, "u_init", du, 0),
-        "limits": (boxes[0].lower, boxes[0].upper) if boxes else None,
-        "terminal_cost": code.function(costs, "terminal") if "terminal" in costs else None,
+        "constraints": bounds and _within(bounds[0] - y_rest, bounds[1] - y_rest),
+        "rate_limits": _edges(file, "rate_limits", du, "change"),
+        "u_init": _vector(trials, "u_init", du, u_rest) - u_rest,
+        "limits": (boxes[0].lower - u_rest, boxes[0].upper - u_rest) if boxes else None,
+        "terminal_cost": _about([y_rest], code.function(costs, "terminal")) if "terminal" in costs else None,
     }
     with blaming(file.path), code.first_call():
         if _shows_outputs(section):
@@ -304,6 +357,22 @@ def _columns(log: Section, key: str, prefix: str, size: int) -> tuple[str, ...]:
     return tuple(names)
 
 
+def _units(section: Section, key: str, size: int) -> list[str]:
+    """One for each column, or one for all. A dash stands for none."""
+    units = section.texts(key, ["-"])
+    if len(units) not in (1, size):
+        raise section.error(key, f"names {len(units)} units, but the problem has {size} {key}")
+    return ["" if unit == "-" else unit for unit in units] * (size // len(units))
+
+
+def _followed(problem: nc.Problem, y_rest: np.ndarray) -> np.ndarray | None:
+    cost = getattr(problem.cost, "cost", problem.cost)
+    if not isinstance(cost, nc.QuadraticCost):
+        return None
+    reference = np.broadcast_to(cost.x_ref[0], (problem.horizon, len(y_rest))) + y_rest
+    return np.where(np.any(cost.Q, axis=(0, 1, 2)), reference, np.nan)
+
+
 def read_machine_study(path: Path) -> MachineStudy:
     """The functions that the file names are run."""
     file, code = _checked(path), UserCode()
@@ -312,7 +381,15 @@ def read_machine_study(path: Path) -> MachineStudy:
     actions = _columns(log, "actions", "u", problem.du)
     if len(set(map(name_key, measurements + actions))) < len(measurements + actions):
         raise log.error("measurements", "and actions name one column twice")
-    return MachineStudy(problem, measurements, actions, (*_sources(file), *code.files))
+    stated = file.section("units", required=False)
+    units = (*_units(stated, "measurements", len(measurements)), *_units(stated, "actions", len(actions)))
+    if (time_unit := stated.text("time", "")) and not seconds(time_unit):
+        raise stated.error("time", f"must be s, ms, us, ns, min, h or d, not {time_unit!r:.40}")
+    point = _operating_point(file, len(measurements), len(actions))
+    bench = Bench(problem, measurements, actions, *point, _edges(file, "constraints", len(measurements), "measurement"))
+    period, reference = file.section("model").number("dt", None), _followed(problem, bench.measured_at_rest)
+    sources = (*_sources(file), *code.files)
+    return MachineStudy(bench, units, period, time_unit, log.text("time", None), reference, sources)
 
 
 def read_simulated_study(path: Path) -> SimulatedStudy:

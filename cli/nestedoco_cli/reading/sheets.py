@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 from nestedoco.support.checks import InputError
 from nestedoco_cli.reading import numerals
 from nestedoco_cli.reading.text import decode, read_bytes
+from nestedoco_cli.reading.units import split_label
 
 MAX_CELLS = 20_000_000
 MAX_ROWS = 2_000_000
@@ -28,6 +29,7 @@ _RECALCULATE = re.compile(rb'fullCalcOnLoad="(1|true)"')  # A writer's request t
 _UNIT = re.compile(
     r"[(\[].*[)\]]|%|°\w?|deg ?[CF]?|[CFK]|min|rpm|rad|bar"
     r"|[$€£¥]|EUR|USD|GBP|deg|sec|hrs?|days?|years?|ft|lbs?|psi|ppm|dB|ha|t|counts?|units?"
+    r"|(?i:volts?|amps?|amperes?|watts?|seconds?|degrees?|radians?|celsius|kelvin|newtons?|inch(?:es)?|\w*met(?:er|re)s?)"
     r"|[GkMhcmµμun]?(?:Wh?|V|Ah?|N|Nm|J|Pa|Hz|Ω|mol|rad|bar|m|s|g|h|[lL])(?:\^?[23²³])?(?:[/·*]\S+)?"
 )
 
@@ -42,6 +44,7 @@ class Sheet(NamedTuple):
     separator: str  # Empty for a workbook.
     header: Row
     body: list[Row]
+    preamble: Sequence[Row] = ()
 
 
 def read_sheet(path: Path, needed: Sequence[str]) -> Sheet:
@@ -59,7 +62,8 @@ def read_sheet(path: Path, needed: Sequence[str]) -> Sheet:
     if header is None:
         wanted = f" ({', '.join(needed)})" if needed else ""
         raise InputError(f"{source} has no header: add a first row that names the columns{wanted}")
-    return Sheet(source, separator, header, [row for row in rows if row.number > header.number])
+    above = [row for row in rows if row.number < header.number]
+    return Sheet(source, separator, header, rows[len(above) + 1 :], above)
 
 
 def name_key(name: str) -> str:
@@ -86,7 +90,8 @@ def _filled(row: Row) -> int:
 
 
 def _matches(row: Row, needed: Sequence[str]) -> int:
-    return len(set(map(name_key, needed)) & set(map(name_key, row.cells)))
+    names = [*row.cells, *(split_label(cell)[0] for cell in row.cells if cell.endswith(("]", ")")))]
+    return len(set(map(name_key, needed)) & set(map(name_key, names)))
 
 
 def _find_header(head: list[Row], needed: Sequence[str]) -> Row | None:

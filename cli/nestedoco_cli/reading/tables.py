@@ -36,14 +36,17 @@ def read_table(path: str | Path, needed: Sequence[str] = ()) -> "Table":
 
 
 class Table:
-    """Columns by name. Only the cells of a column that is asked for are checked."""
+    """Columns by name. Only the cells of a column that is asked for are checked.
 
-    def __init__(self, path: Path, sheet: Sheet) -> None:
+    A `sifted` sheet's body holds nothing but data, in rows of the header's length.
+    """
+
+    def __init__(self, path: Path, sheet: Sheet, *, sifted: bool = False) -> None:
         self.path = path
         self._source, self._separator = sheet.source, sheet.separator
         self._positions = [i for i, name in enumerate(sheet.header.cells) if name]
         self.names = tuple(sheet.header.cells[i] for i in self._positions)
-        self._rows = _without_totals(sheet.source, _data_rows(sheet, self._positions))
+        self._rows = sheet.body if sifted else _without_totals(sheet.source, _data_rows(sheet, self._positions))
         for i, name in enumerate(sheet.header.cells):
             if not name and any(any(row.cells[i : i + 1]) for row in self._rows):
                 _log.warning(f"{sheet.source}: column {i + 1} has no name and was left out")
@@ -93,7 +96,18 @@ class Table:
 
     def numbers(self, name: str) -> np.ndarray:
         """The column as finite float64 numbers, shape (rows,)."""
-        cells = self.texts(name)
+        return self._parsed(name, self.texts(name))
+
+    def samples(self, name: str) -> np.ndarray:
+        """As `numbers`, but with NaN for an empty cell, and for a word among numbers."""
+        cells = self.texts(name, allow_empty=True)
+        words = {cell for cell in set(cells) if not numerals.is_finite(cell)}
+        lost = np.array([cell in words for cell in cells])
+        if lost.all() and not all(map(numerals.is_missing, words)):
+            return self._parsed(name, [cell if not numerals.is_missing(cell) else "0" for cell in cells])
+        return np.where(lost, np.nan, self._parsed(name, ["0" if cell in words else cell for cell in cells]))
+
+    def _parsed(self, name: str, cells: list[str]) -> np.ndarray:
         distinct = list(dict.fromkeys(cells))
         if all(map(numerals.is_simple, distinct)) and any(map(numerals.mark_shown, distinct)):
             return np.array(cells, dtype=np.float64)

@@ -1,7 +1,6 @@
-"""A machine's log of one trial, and how to know it again."""
+"""A machine's log of one trial: its channels in the problem's units and on its steps, and how to know it again."""
 
-import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,27 +8,30 @@ import attrs
 import numpy as np
 
 from nestedoco import InputError
-from nestedoco_cli.reading import numerals
-from nestedoco_cli.reading.sheets import Row, Sheet, name_key, read_sheet
-from nestedoco_cli.reading.tables import Table
+from nestedoco_cli.reading.channels import STEPS, Channel, read_channels
+from nestedoco_cli.reading.matlab import read_matlab
+from nestedoco_cli.reading.problem_file import MachineStudy, blaming
+from nestedoco_cli.reading.timing import on_steps, switching_phase, ticks, timed
+from nestedoco_cli.reading.units import converted
+from nestedoco_control.running.logs.records import Log
+from nestedoco_control.running.logs.signals import rounding
 
-_STEP = "step"
 _SAMPLED_ROWS = 32
-_MOST_DIGITS = 9  # a spreadsheet may keep no more of a longer number
-
-_log = logging.getLogger(__name__)
 
 
 @attrs.frozen(eq=False)
 class TrialLog:
-    """There is one more measurement than there are actions, or as many."""
+    """Rows that are meant to be one step apart. There may be more or fewer than the trial has."""
 
-    measurements: np.ndarray
-    actions: np.ndarray
+    rows: Log
+    start: int  # the row at which a clock with negative times reads zero
+    counted: bool  # whether every channel has a clock or a counter
+    notes: list[str]
 
-    def fingerprint(self) -> dict[str, Any]:
+    def fingerprint(self, horizon: int) -> dict[str, Any]:
         """Some of its rows and its means, with how far rounding may have moved each."""
-        rows = np.hstack([self.measurements[: len(self.actions)], self.actions])
+        steps = np.flatnonzero(np.isfinite(self.rows.actions).any(axis=1)).max() + 1
+        rows = np.clip(np.nan_to_num(np.hstack(self.rows)[min(self.start, steps - 1) : steps][:horizon]), -1e300, 1e300)
         chosen, slack = np.unique(np.linspace(0, len(rows) - 1, _SAMPLED_ROWS).astype(int)), rounding(rows)
         values, slack = (np.vstack([table[chosen], table.mean(axis=0)]) for table in (rows, slack))
         return {"steps": len(rows), "values": values.tolist(), "slack": slack.tolist()}
@@ -42,73 +44,56 @@ def same_numbers(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
     return bool((np.abs(np.subtract(one["values"], other["values"])) <= np.maximum(one["slack"], other["slack"])).all())
 
 
-def rounding(table: np.ndarray) -> np.ndarray:
-    """Half a unit in the last place of each entry, going by the decimals and the digits that its column shows."""
-    with np.errstate(all="ignore"):
-        leading = np.where(table == 0, 0.0, 10 ** np.floor(np.log10(np.abs(table))))
-        unit = np.zeros_like(table)
-        for first in leading, np.broadcast_to(leading.max(axis=0), table.shape):  # fixed digits; fixed decimals
-            for digits in range(_MOST_DIGITS, 0, -1):
-                place = first * 10.0 ** (1 - digits)
-                units = np.nan_to_num(table / place)
-                fits = (np.abs(units - np.round(units)) < 1e-6).all(axis=0) | (digits == _MOST_DIGITS)
-                unit = np.maximum(unit, place * fits)
-    return 0.501 * unit
+def _in_unit(channel: Channel, name: str, stated: str, notes: list[str]) -> Channel:
+    """Where the problem states no unit, the end of a name such as position_mm serves, if it fits the log's unit."""
+    unit = stated or name.rpartition("_")[2] * ("_" in name)
+    if not unit or not channel.unit or (not stated and unit.casefold() == channel.unit.casefold()):
+        return channel
+    try:
+        values = converted(channel.values, channel.unit, unit)
+    except InputError as error:
+        if stated:
+            raise InputError(
+                f"{name!r} is in {channel.unit!r:.40}, but the problem's is in {unit!r}: {error}"
+            ) from None
+        return channel
+    if values is not channel.values:
+        notes.append(f"{name!r} was converted from {channel.unit} to {unit}")
+    return channel._replace(values=values)
 
 
-def _own_names(sheet: Sheet, names: Sequence[str]) -> list[str]:
-    """A lone u1, x1 or y1 may go without its number."""
-    header = set(map(name_key, sheet.header.cells))
-    short = len(names) == 1 and names[0] in ("u1", "x1", "y1") and names[0] not in header and names[0][0] in header
-    return [names[0][0]] if short else list(names)
+def _on_steps(study: MachineStudy, channels: list[Channel], notes: list[str]) -> tuple[list[np.ndarray], int, bool]:
+    """Each channel's value at every step, the step at which the time is zero, and whether clocks say so."""
+    clocks = [next(filter(ticks, channel.clocks), None) for channel in channels]
+    if None in clocks:
+        if idle := [
+            clock.name for each in channels for clock in each.clocks if clock.unit != STEPS and not ticks(clock)
+        ]:
+            notes.append(f"{idle[0]!r} does not tell its rows apart, so each was taken for one step")
+        return [channel.values for channel in channels], 0, False
+    dy, timing = len(study.bench.measurements), (study.period, study.time_unit, study.problem.horizon, notes)
+    pairs = [(each, timed(clock, each.values, *timing)) for each, clock in zip(channels, clocks, strict=True) if clock]
+    first = min(clock.times[0] for _, clock in pairs)
+    triggered = first < -0.5 < min(clock.times[-1] for _, clock in pairs)
+    phase = switching_phase(pairs[dy:])
+    phase = phase if phase is not None else 0.0 if triggered else first
+    origin = phase + np.ceil(first - phase - min(clock.interval for _, clock in pairs) / 2)
+    columns = [on_steps(channel, clock, origin, k >= dy) for k, (channel, clock) in enumerate(pairs)]
+    return columns, round(-origin) if triggered else 0, True
 
 
-def _table(path: Path, sheet: Sheet, actions: Sequence[str]) -> tuple[Table, bool]:
-    """The table, and whether its last row has no actions. Those cells then hold zeros."""
-    keys, width = set(map(name_key, actions)), len(sheet.header.cells)
-    places = {k for k, name in enumerate(sheet.header.cells) if name_key(name) in keys}
-    for index, (number, cells) in reversed(list(enumerate(sheet.body))):
-        cells = cells + [""] * (width - len(cells))
-        if any(map(numerals.is_number, cells)) and all(numerals.is_missing(cells[k]) for k in places):
-            filled = Row(number, ["0" if k in places else cell for k, cell in enumerate(cells)])
-            table = Table(path, sheet._replace(body=[*sheet.body[:index], filled, *sheet.body[index + 1 :]]))
-            if len(table) and table.where(len(table) - 1, actions[0]).startswith(f"{sheet.source}: row {number},"):
-                return table, True
-            break
-    return Table(path, sheet), False
-
-
-def _check_steps(table: Table) -> None:
-    """A row that was lost or moved would shift all that follows it."""
-    if not table.has(_STEP) or not table.is_numeric(_STEP):
-        return
-    steps = table.numbers(_STEP)
-    first = 1 if steps[0] == 1 else 0
-    if (wrong := np.flatnonzero(steps != first + np.arange(len(steps)))).size:
-        raise InputError(
-            f"{table.where(wrong[0], _STEP)} holds {steps[wrong[0]]:g} where {first + wrong[0]} is due. "
-            "A log needs one row for each step of one trial, in order"
-        )
-
-
-def read_log(path: Path, measurements: Sequence[str], actions: Sequence[str], horizon: int) -> TrialLog:
-    """Row t holds what was measured at step t, and the action then applied. A last row may hold no action."""
-    wanted = [*measurements, *actions]
-    sheet = read_sheet(path, [*wanted, *(name[0] for name in wanted if name in ("u1", "x1", "y1"))])
-    measurements, actions = _own_names(sheet, measurements), _own_names(sheet, actions)
-    bare = Table(path, sheet._replace(body=[]))
-    for name in *measurements, *actions:
-        bare.find(name)
-    table, unanswered = _table(path, sheet, actions)
-    measured, applied = table.matrix(measurements), table.matrix(actions)
-    if len(table) > horizon + 1:
-        raise InputError(
-            f"{sheet.source} has {len(table)} rows, but a trial has at most {horizon + 1}: "
-            f"{horizon} steps, and the measurement after them. Give one trial at a time"
-        )
-    if (steps := min(len(table) - unanswered, horizon)) < 1:
-        raise InputError(f"{sheet.source} holds no step of a trial below its header")
-    _check_steps(table)
-    if steps < horizon:
-        _log.warning(f"{sheet.source} ends after {steps} of {horizon} steps, so it counts as a failed trial")
-    return TrialLog(measured, applied[:steps])
+def read_log(path: Path, study: MachineStudy) -> TrialLog:
+    names, notes = study.bench.measurements + study.bench.actions, list[str]()
+    read = read_matlab if path.suffix.lower() == ".mat" else read_channels
+    source, channels = read(path, names, study.time_column)
+    with blaming(source), np.errstate(all="ignore"):
+        channels = [_in_unit(*each, notes) for each in zip(channels, names, study.units, strict=True)]
+        columns, start, counted = _on_steps(study, channels, notes)
+    length = max(map(len, columns))
+    table = np.column_stack([np.pad(column, (0, length - len(column)), constant_values=np.nan) for column in columns])
+    rows = Log(*np.hsplit(table, [len(study.bench.measurements)]))
+    if not np.isfinite(rows.actions).any():
+        raise InputError(f"{source} holds no step of a trial: {study.bench.actions[0]!r} has no number")
+    if start:
+        notes.append(f"its first {start} steps are before the time 0")
+    return TrialLog(rows, start, counted, list(dict.fromkeys(notes)))
