@@ -46,7 +46,7 @@ nav:
       - Meta-learn: tutorials/meta.md
       - Learn control: tutorials/control.md
       - choosing.md
-  - Online learning: [nested.md, learners.md, meta.md, theory.md]
+  - Online learning: [online.md, nested.md, learners.md, meta.md, theory.md]
   - Control: [linear.md, nonlinear.md, constraints.md, adaptive.md, machines.md]
   - Experiments: [rates.md, sweeps.md, paper.md, benchmarks.md]
   - Reference:

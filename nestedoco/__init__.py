@@ -3,13 +3,17 @@
 from nestedoco import adversaries
 from nestedoco.game.games import Ending, Episode, Game, LossGame
 from nestedoco.game.loop import DivergedError, NestedLoop, run
+from nestedoco.game.online import OnlineRun, online
 from nestedoco.game.results import Run
 from nestedoco.game.seeds import run_seeds
 from nestedoco.learners.adagrad import AdaGrad
-from nestedoco.learners.ader import Ader
+from nestedoco.learners.bandit.one_point import OnePointBandit
+from nestedoco.learners.bandit.two_point import TwoPointBandit
 from nestedoco.learners.base import Feedback, Learner, Setting, State
 from nestedoco.learners.coin_betting import CoinBetting
 from nestedoco.learners.damped_newton import DampedNewton
+from nestedoco.learners.ensembles.ader import Ader
+from nestedoco.learners.ensembles.strongly_adaptive import StronglyAdaptive
 from nestedoco.learners.exponentiated_gradient import ExponentiatedGradient
 from nestedoco.learners.follow_the_leader import FollowTheLeader
 from nestedoco.learners.follow_the_regularised_leader import FollowTheRegularisedLeader
@@ -25,6 +29,10 @@ from nestedoco.numerics.curvature import Dense, Quadratic
 from nestedoco.numerics.xla import tune_xla
 from nestedoco.plots import plot_rates, plot_regret
 from nestedoco.regret.hindsight import Hindsight, hindsight
+from nestedoco.regret.online.dynamic import dynamic_regret
+from nestedoco.regret.online.interval import interval_regret
+from nestedoco.regret.online.result import OnlineRegret
+from nestedoco.regret.online.static import online_regret
 from nestedoco.regret.rates import Rate, regret_rate
 from nestedoco.regret.regret import Certificate, Regret, planning_regret
 from nestedoco.sets.ball import Ball
@@ -75,7 +83,10 @@ __all__ = [
     "MetaModel",
     "MetaResult",
     "NestedLoop",
+    "OnePointBandit",
     "OnlineNewtonStep",
+    "OnlineRegret",
+    "OnlineRun",
     "Optax",
     "OptimisticGradientDescent",
     "Power",
@@ -90,13 +101,19 @@ __all__ = [
     "SquaredLoss",
     "State",
     "Status",
+    "StronglyAdaptive",
     "Sweep",
     "TaskRegret",
+    "TwoPointBandit",
     "WholeSpace",
     "adversaries",
+    "dynamic_regret",
     "hindsight",
+    "interval_regret",
     "meta_learn",
     "meta_ridge",
+    "online",
+    "online_regret",
     "planning_regret",
     "plot_rates",
     "plot_regret",

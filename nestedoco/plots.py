@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nestedoco.regret.online.result import OnlineRegret
 from nestedoco.regret.rates import Rate
 from nestedoco.regret.regret import Regret
 
@@ -72,14 +73,26 @@ def draw_regret(axes: "Axes", regret: Regret, episode: str) -> None:
     axes.set_yscale("linear")
 
 
-def plot_regret(regret: Regret, *, episode: str = "episode", loss: str = "mean loss") -> "Figure":
-    """A figure of loss and of cumulative regret by episode.
+def _plot_online_regret(regret: OnlineRegret) -> "Figure":
+    figure, grid = panels(1, 1)
+    axes, (start, stop) = grid[0, 0], regret.interval
+    draw_curves(axes, {f"total {regret.total:.4g}": regret.curve}, ("round", f"{regret.kind} regret"))
+    if stop - start < len(regret.curve):
+        axes.axvspan(start, stop, alpha=0.15, linewidth=0)
+    axes.set_yscale("linear")
+    return figure
+
+
+def plot_regret(regret: Regret | OnlineRegret, *, episode: str = "episode", loss: str = "mean loss") -> "Figure":
+    """A figure of loss and of cumulative planning regret by episode, or of a single learner's regret by round.
 
     Args:
-        regret: From `planning_regret`.
-        episode: The word for an episode on the axes.
+        regret: From `planning_regret`, `online_regret`, `dynamic_regret` or `interval_regret`.
+        episode: The word for an episode on the axes of planning regret.
         loss: The words for its loss.
     """
+    if isinstance(regret, OnlineRegret):
+        return _plot_online_regret(regret)
     figure, grid = panels(1, 2)
     best = regret.hindsight.losses
     draw_curves(grid[0, 0], {"played": regret.by_episode + best}, (episode, loss), ("best in hindsight", best))

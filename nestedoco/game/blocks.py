@@ -46,7 +46,7 @@ def play_episodes(
     def step(states: tuple[State, State], inputs: tuple[Array, Tree]) -> tuple[tuple[State, State], Played]:
         episode = Episode(*inputs, jnp.array(rounds))
         position, played = steps.play_rounds(game, inner, states[0].point, states[1], episode, False, keep)
-        after, fresh, summary = steps.end_episode(game, outer, inner, states[0], position, episode)
+        after, fresh, summary = steps.end_episode(game, outer, inner, states[0], position, episode, states[1])
         # A restart would hide that the inner learner's last play was not finite.
         following = jnp.where(jnp.isfinite(position.inner.point).all(), fresh.point, jnp.nan)
         return (after, fresh), Played(summary, played, (after.point, following))

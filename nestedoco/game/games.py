@@ -57,11 +57,13 @@ class Ending(NamedTuple):
         record: Any pytree of arrays to keep with the results.
         exact: Where losses have memory, the linearisation in the true gradients, which the inner learner's
             feedback only approximates.
+        exact_outer: The true gradient in x, where the outer learner's feedback comes from a wrong model.
     """
 
     feedback: Feedback
     record: Tree = None
     exact: Linearisation | None = None
+    exact_outer: Array | None = None
 
 
 class Game(Node, abc.ABC):
@@ -97,6 +99,10 @@ class Game(Node, abc.ABC):
     def needs_data(self, curved: bool) -> bool:
         """Whether closing an episode reads its data. If not, episodes of all lengths share one compilation."""
         return True
+
+    def inner_loss(self, world: Tree, x: Tree, y: Tree, data: Tree) -> Array:
+        """The loss whose gradient `round` gives the inner learner, at any y. A learner that uses values needs it."""
+        raise InputError(f"{type(self).__name__} defines no inner_loss, which an inner learner that sees values needs")
 
     def episode_loss(self, x: Tree, y: Tree, episode: Episode) -> Array:
         """The episode's mean loss, had y been played throughout. Regret and outer curvature need it."""
@@ -177,6 +183,9 @@ class LossGame(Game):
 
     def needs_data(self, curved: bool) -> bool:
         return curved
+
+    def inner_loss(self, world: Array, x: Tree, y: Tree, data: Tree) -> Array:
+        return self._scalar_loss(x, y, data)
 
     def episode_loss(self, x: Tree, y: Tree, episode: Episode) -> Array:
         return episode.mean(jax.vmap(self._loss, (None, None, 0))(x, y, episode.data))

@@ -1,6 +1,6 @@
 """Set up the outer and the inner learner of a game."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import jax.numpy as jnp
@@ -34,27 +34,42 @@ class Level(Node):
         return linalg.norm(play - nearest) > _RELATIVE * linalg.norm(nearest) + _ABSOLUTE
 
 
+class Role(NamedTuple):
+    """What messages call a learner, and the arguments that give it and its start."""
+
+    title: str
+    argument: str
+    start: str
+
+    def require_inside(self, outside: Array) -> None:
+        """Refuse to go on if the learner is flagged as outside its set, where its regret would mean nothing."""
+        if np.any(outside):
+            raise InputError(f"{self.title} played outside its set: pass each new point through setting.project")
+
+
+_OUTER, _INNER = (Role(f"the {name} learner", name, f"{name}_start") for name in ("outer", "inner"))
+
+
 def require_inside(outer: Array, inner: Array) -> None:
-    """Refuse to go on if either learner is flagged as outside its set, where its regret would mean nothing."""
-    for name, flags in ("outer", outer), ("inner", inner):
-        if np.any(flags):
-            raise InputError(f"the {name} learner played outside its set: pass each new point through setting.project")
+    _OUTER.require_inside(outer)
+    _INNER.require_inside(inner)
 
 
-def _level(name: str, learner: Any, domain: ConvexSet, start: Tree, rounds: int | None, zero: Any) -> Level:
+def level(role: Role, learner: Any, domain: ConvexSet, start: Tree, rounds: int | None, zero: Any) -> Level:
+    """A learner in its setting, with defaults filled in and everything checked."""
     learner = GradientDescent() if learner is None else learner
     if not isinstance(learner, Learner):
-        raise InputError(f"{name} must be a learner such as GradientDescent(), not {learner!r:.80}")
+        raise InputError(f"{role.argument} must be a learner such as GradientDescent(), not {learner!r:.80}")
     if start is not None:
-        start = as_point(start, domain.center, f"{name}_start")
+        start = as_point(start, domain.center, role.start)
         if not domain.contains(start):
-            raise InputError(f"{name}_start is outside its set; the set's project method gives a point inside")
+            raise InputError(f"{role.start} is outside its set; the set's project method gives a point inside")
     vector = flatten(domain.center if start is None else start)
     setting = Setting(domain, vector, rounds, zero() if learner.uses_curvature else None)
     try:
         learner.check(setting)
     except InputError as error:
-        raise InputError(f"the {name} learner: {error}") from None
+        raise InputError(f"{role.title}: {error}") from None
     return Level(learner, setting)
 
 
@@ -71,6 +86,6 @@ def levels(
     if not isinstance(game, Game):
         raise InputError(f"the game must be a Game such as LossGame(loss, outer_set, inner_set), not {game!r:.80}")
     return (
-        _level("outer", outer, game.outer_set, outer_start, episodes, game.zero_outer_curvature),
-        _level("inner", inner, game.inner_set, inner_start, rounds, lambda: zero_curvature(game.inner_set.size)),
+        level(_OUTER, outer, game.outer_set, outer_start, episodes, game.zero_outer_curvature),
+        level(_INNER, inner, game.inner_set, inner_start, rounds, lambda: zero_curvature(game.inner_set.size)),
     )

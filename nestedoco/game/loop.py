@@ -147,9 +147,12 @@ class NestedLoop:
 
     def _end(self, position: Position, played: Round | None, episode: Episode) -> float:
         self._check(position)
-        shown = episode if self._game.needs_data(self._outer.learner.uses_curvature) else episode._replace(data=None)
+        learner = self._outer.learner
+        first = self.inner_state if learner.uses_values else None
+        needs_data = learner.uses_values or self._game.needs_data(learner.uses_curvature)
+        shown = episode if needs_data else episode._replace(data=None)
         outer, inner, summary = steps.end_episode(
-            self._game, self._outer, self._inner, self.outer_state, position, shown
+            self._game, self._outer, self._inner, self.outer_state, position, shown, first
         )
         require_inside(*summary.outside)
         self._require_finite(outer.point, summary.gradient)

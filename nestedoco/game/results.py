@@ -12,11 +12,11 @@ from nestedoco.support.status import Status
 from nestedoco.support.types import Tree
 
 FINISHED = Status(True, "finished", "Every episode was played.")
+REMEDY = "Check that the loss is defined and convex wherever it is played, then try smaller steps or bounded sets."
 
 
 def diverged(episode: int) -> Status:
-    remedy = "Check that the loss is defined and convex on both sets, then try smaller steps or bounded sets."
-    return Status(False, "diverged", f"A loss, a gradient or a play was not finite in episode {episode}. {remedy}")
+    return Status(False, "diverged", f"A loss, a gradient or a play was not finite in episode {episode}. {REMEDY}")
 
 
 def stopped(error: BaseException, done: int, planned: int) -> Status:

@@ -11,7 +11,8 @@ from nestedoco.game.games import Episode, Game, Linearisation
 from nestedoco.game.levels import Level, require_inside
 from nestedoco.learners.base import Feedback, State
 from nestedoco.numerics.points import unflatten
-from nestedoco.numerics.tracing import compiled, cond, scan
+from nestedoco.numerics.tracing import compiled, cond, each, scan
+from nestedoco.support.checks import InputError
 from nestedoco.support.types import Array, Tree
 
 
@@ -47,14 +48,14 @@ def init(level: Level) -> State:
 
 
 @compiled
-def _is_outside(level: Level, state: State) -> Array:
+def is_outside(level: Level, state: State) -> Array:
     return level.is_outside(state.point)
 
 
 def first_states(outer: Level, inner: Level) -> tuple[State, State]:
     """Both learners' first states, whose plays must be in their sets."""
     states = init(outer), init(inner)
-    require_inside(*map(_is_outside, (outer, inner), states))
+    require_inside(*map(is_outside, (outer, inner), states))
     return states
 
 
@@ -85,11 +86,23 @@ def _suffer(game: Game, x: Array, position: Position, data: Tree, curved: bool) 
 
 
 @compiled
+def _inner_values(game: Game, inner: Level, x: Array, position: Position, data: Tree) -> Array:
+    def loss(y: Array) -> Array:
+        plays = unflatten(x, game.outer_set.center), unflatten(y, game.inner_set.center)
+        return game.inner_loss(position.world, *plays, data)
+
+    return each(loss, jnp.vstack([position.inner.point, inner.learner.queries(position.inner, inner.setting)]))
+
+
+@compiled
 def play_round(game: Game, inner: Level, x: Array, position: Position, data: Tree) -> tuple[Position, Round]:
+    values = _inner_values(game, inner, x, position, data) if inner.learner.uses_values else None
     position, loss, feedback = _suffer(game, x, position, data, inner.learner.uses_curvature)
+    if values is not None:
+        feedback = attrs.evolve(feedback, values=values)
     played = Round(loss, position.inner.point, feedback.gradient)
     state = update(inner, position.inner, feedback)
-    return position._replace(inner=state, outside=position.outside | _is_outside(inner, state)), played
+    return position._replace(inner=state, outside=position.outside | is_outside(inner, state)), played
 
 
 @compiled
@@ -123,9 +136,10 @@ def play_rounds(
 @compiled
 def _close(game: Game, x: Array, position: Position, episode: Episode) -> tuple[Feedback, Summary]:
     plays = unflatten(x, game.outer_set.center), unflatten(position.inner.point, game.inner_set.center)
-    feedback, record, exact = game.end(position.world, *plays, episode)
+    feedback, record, exact, exact_outer = game.end(position.world, *plays, episode)
     means = Linearisation(*(total / episode.length for total in position.sums))
-    return feedback, Summary(position.loss / episode.length, x, feedback.gradient, means, exact or means, record)
+    gradient = feedback.gradient if exact_outer is None else exact_outer
+    return feedback, Summary(position.loss / episode.length, x, gradient, means, exact or means, record)
 
 
 @compiled
@@ -133,14 +147,35 @@ def _quadratic(game: Game, x: Array, y: Array, episode: Episode) -> Tree:
     return outer_quadratic(game, unflatten(x, game.outer_set.center), unflatten(y, game.inner_set.center), episode)
 
 
+def _replayed_losses(game: Game, inner: Level, xs: Array, first: State | None, episode: Episode) -> Array:
+    """The episode's mean loss under each of these outer plays, with the inner learner answering each afresh."""
+    if not len(xs):
+        return jnp.zeros(0)
+    if first is None:
+        raise InputError("the outer learner asks for the loss at a second point, but a real trial cannot be replayed")
+    return each(lambda x: play_rounds(game, inner, x, first, episode, True, False)[0].loss, xs) / episode.length
+
+
 @compiled
 def end_episode(
-    game: Game, outer: Level, inner: Level, state: State, position: Position, episode: Episode
+    game: Game,
+    outer: Level,
+    inner: Level,
+    state: State,
+    position: Position,
+    episode: Episode,
+    first: State | None = None,
 ) -> tuple[State, State, Summary]:
-    """Both learners' states for the next episode, and a summary of this one."""
+    """Both learners' states for the next episode, and a summary of this one.
+
+    The episode can be replayed for the outer learner's queries if the inner learner's `first` state is given.
+    """
     feedback, summary = _close(game, state.point, position, episode)
+    if outer.learner.uses_values:
+        others = _replayed_losses(game, inner, outer.learner.queries(state, outer.setting), first, episode)
+        feedback = attrs.evolve(feedback, values=jnp.append(summary.loss, others))
     if outer.learner.uses_curvature and feedback.quadratic is None:
         feedback = attrs.evolve(feedback, quadratic=_quadratic(game, state.point, position.inner.point, episode))
     after, fresh = update(outer, state, feedback), restart(inner, position.inner)
-    outside = _is_outside(outer, after), position.outside | _is_outside(inner, fresh)
+    outside = is_outside(outer, after), position.outside | is_outside(inner, fresh)
     return after, fresh, summary._replace(outside=outside)

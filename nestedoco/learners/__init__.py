@@ -1,1 +1,1 @@
-"""Online learners, one to a module."""
+"""Online learners, one to a module, with a folder for each family that has several."""

@@ -14,6 +14,9 @@ from nestedoco.sets.base import ConvexSet
 from nestedoco.support.checks import InputError, count, number, real_array
 from nestedoco.support.types import Array, Tree
 
+OPEN_HORIZON = 10**6
+"""The number of rounds to prepare for when it is not known."""
+
 
 def _as_start(value: Any) -> Array:
     return value if is_array(value) else real_array(value, "start").ravel()
@@ -53,10 +56,12 @@ class Feedback(Node):
         quadratic: For a learner that uses curvature, a second-order model of the loss. At the outer level it
             is taken with the episode's best inner play in place, so that the levels do not correct one error
             twice.
+        values: For a learner that uses values, the loss at its play and then at each of its `queries`.
     """
 
     gradient: Array
     quadratic: Quadratic | None = None
+    values: Array | None = attrs.field(default=None, kw_only=True)
 
 
 class State(NamedTuple):
@@ -79,10 +84,12 @@ class Learner(Node, abc.ABC):
 
     Attributes:
         uses_curvature: Set this on the class to get `Feedback.quadratic`.
+        uses_values: Set this on the class to get `Feedback.values`.
     """
 
     __slots__ = ()
     uses_curvature: ClassVar[bool] = False
+    uses_values: ClassVar[bool] = False
 
     def init(self, setting: Setting) -> State:
         """The state before the first play."""
@@ -91,6 +98,10 @@ class Learner(Node, abc.ABC):
     @abc.abstractmethod
     def update(self, state: State, feedback: Feedback, setting: Setting) -> State:
         """The state after `feedback` on `state.point`."""
+
+    def queries(self, state: State, setting: Setting) -> Array:
+        """For a learner that uses values: the points beside its play at which it wants the loss, as rows."""
+        return np.zeros((0, len(state.point)))
 
     def restart(self, state: State, setting: Setting) -> State:
         """An inner learner's state for the next episode, given its last one. By default it starts afresh."""

@@ -127,10 +127,11 @@ def regret_rate(
         optima = [hindsight(game, data, progress=False) for data in draws]
         # The upper end of each interval, so that an inexact comparator never flatters a learner.
         regrets.append([run.losses.mean() - best.loss + best.gap for run, best in zip(runs, optima, strict=True)])
-        both = zip(levels(game, *learners, None, None, N, T), (N, T), strict=True)
+        both = list(zip(levels(game, *learners, None, None, N, T), (N, T), strict=True))
         claims.append(
             np.inf
-            if gradient_bound is None
+            # Bounds on the regret in values, unlike those on linearised regret, need not add up over the levels.
+            if gradient_bound is None or any(level.learner.uses_values for level, _ in both)
             else sum(level.learner.regret_bound(level.setting, gradient_bound) / plays for level, plays in both)
         )
     bounds = finite_bounds({"a-priori bound": claims, "certificate": certificates})

@@ -3,12 +3,14 @@
 import attrs
 import numpy as np
 
+from nestedoco.game.online import OnlineRun
 from nestedoco.game.results import Run
 from nestedoco.numerics.points import flatten, flatten_rows
 from nestedoco.numerics.tracing import float64
 from nestedoco.regret import hindsight_kernels
 from nestedoco.regret.hindsight import Hindsight, solve
 from nestedoco.sets.base import ConvexSet
+from nestedoco.support.checks import InputError
 from nestedoco.support.status import Status
 
 
@@ -108,6 +110,8 @@ def planning_regret(run: Run, *, tolerance: float = 1e-7, progress: bool | None 
         tolerance: The comparator's gap, relative to the size of the loss.
         progress: Whether a long search shows a progress bar. By default it does on a terminal.
     """
+    if isinstance(run, OnlineRun):
+        raise InputError("planning_regret needs a nested run: for one from online, use online_regret")
     game, episodes = run.game, run._episodes()
     xs = flatten_rows(run.outer_plays)
     best = solve(game, episodes, x=xs[np.argmin(run.losses)], tolerance=tolerance, progress=progress)

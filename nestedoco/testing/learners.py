@@ -49,6 +49,8 @@ def check_learner(
 ) -> LearnerReport:
     """Play a learner against constant, random, sign-flipping, growing and reacting adversaries.
 
+    A learner that uses values is not held to its bound by the reacting one, which would see its random play.
+
     Args:
         learner: The learner to check.
         domain: The set to play in.
@@ -94,7 +96,8 @@ def check_learner(
         float(learner.regret_bound(setting, float(G), distance=distance)),
     )
     for name, *game in zip(scripts, *map(np.asarray, games), strict=True):
-        if fault := _fault(_Rounds(*game), report.regrets[name], report.bound, G, diameter):
+        bound = math.inf if learner.uses_values and name == "reacting" else report.bound
+        if fault := _fault(_Rounds(*game), report.regrets[name], bound, G, diameter):
             raise AssertionError(f"{type(learner).__name__} against the {name} adversary (seed {seed}): {fault}")
     return report
 
@@ -131,7 +134,11 @@ def _play(
             linear_term = size * jnp.where(reacting, ratio(offset, norm(offset), scripted), scripted)
             gradient = linear_term + mu * offset
             model = Quadratic(gradient, Dense(mu * jnp.eye(len(play)))) if learner.uses_curvature else None
-            feedback = Feedback(gradient, model)
+            values = None
+            if learner.uses_values:
+                offsets = jnp.vstack([play, learner.queries(state, setting)]) - setting.start
+                values = jnp.sum(offsets * (linear_term + mu * offsets / 2), axis=1)
+            feedback = Feedback(gradient, model, values=values)
             # The copy exposes an update that writes into its arguments.
             rehearsal = jax.tree.map(jnp.array, learner.update(state, feedback, setting))
             state = learner.update(state, feedback, setting)

@@ -104,7 +104,7 @@ class LinearGame(Game):
         start = self._at_rest(jnp.where(first == 0, at(self.problem.x0, 0, world.trial), 0.0))
         return jax.lax.fori_loop(first, world.t, step, start)
 
-    def _inner_loss(
+    def _inner_derivatives(
         self, past: _Counterfactual, u: Array, M: Array, z: Array, t: Array, trial: Array
     ) -> tuple[Array, Array]:
         """The gradient and the curvature in M of the cost of step t."""
@@ -120,7 +120,7 @@ class LinearGame(Game):
         t, trial, z = world.t, world.trial, world.recent[: self._memory]
         offset = dac.offset(M, z)
         past = world.counterfactual or self._replay(world, plan, self.lookback or 0)
-        gradient, curvature = self._inner_loss(past, plan[t], M, z, t, trial)
+        gradient, curvature = self._inner_derivatives(past, plan[t], M, z, t, trial)
         after = _World(
             trial=trial,
             t=t + 1,
@@ -132,6 +132,11 @@ class LinearGame(Game):
         )
         cost = self.problem.stage_cost(world.x, plan[t] + offset, t, trial)
         return after, cost, Feedback(gradient, Quadratic(gradient, Dense(curvature)) if curved else None)
+
+    def inner_loss(self, world: _World, x: Array, y: Array, data: Array) -> Array:
+        past = world.counterfactual or self._replay(world, x, self.lookback or 0)
+        choice = x[world.t] + dac.offset(y, world.recent[: self._memory])
+        return self.problem.stage_cost(past.base + matvec(past.sensitivity, y.ravel()), choice, world.t, world.trial)
 
     def _adjoint(self, states: Array, choices: Array, episode: Episode) -> Array:
         """The gradient of J in each step's choice v, along a trajectory."""

@@ -6,13 +6,11 @@ import attrs
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.learners.base import Feedback, Learner, Setting, State, bound_terms, require_bounded
+from nestedoco.learners.base import OPEN_HORIZON, Feedback, Learner, Setting, State, bound_terms, require_bounded
 from nestedoco.learners.exponentiated_gradient import Hedge
 from nestedoco.numerics.linalg import matvec, ratio
 from nestedoco.numerics.tracing import each
 from nestedoco.support.checks import number
-
-_OPEN_HORIZON = 10**6  # the number of rounds to prepare for when it is not known
 
 
 @attrs.frozen(eq=False)
@@ -58,4 +56,4 @@ class Ader(Learner):
 
 def _multiples(setting: Setting) -> np.ndarray:
     """Powers of two, up to the one that suits a comparator which crosses the set in every round."""
-    return 2.0 ** np.arange(1 + math.ceil(math.log2(2 * (setting.rounds or _OPEN_HORIZON)) / 2))
+    return 2.0 ** np.arange(1 + math.ceil(math.log2(2 * (setting.rounds or OPEN_HORIZON)) / 2))

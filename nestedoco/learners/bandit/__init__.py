@@ -1,0 +1,1 @@
+"""Learners that see the values of their losses, and no gradients."""

@@ -1,0 +1,1 @@
+"""The regrets of one learner on one sequence: static, dynamic and over intervals."""
