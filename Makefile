@@ -47,4 +47,5 @@ $(VENV)/.bench: pyproject.toml | $(BIN)/python
 
 $(VENV)/.field: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[field]'
+	$(BIN)/python -m pip install --quiet --no-deps rotorpy pcgym  # their equations need none of their many dependencies
 	touch $@ $(VENV)/.runtime

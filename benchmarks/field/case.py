@@ -72,6 +72,8 @@ class Target:
 HELD_OUT_TARGET = Target(1.10, 8, 16)
 """The ball screw's, fixed before the learner met any held-out plant."""
 
+CONSTRAINED_TARGET = Target(1.10, 12, 12)
+
 
 @attrs.frozen(eq=False)
 class Case:
@@ -83,6 +85,7 @@ class Case:
         residual: That of the problem's stage cost.
         target: What the learner should reach.
         oracle: Computes the least J of the case on the true plant, with no sensor noise.
+        baseline: The controller that the machine already has, if any.
     """
 
     problem: nc.Problem
@@ -90,6 +93,7 @@ class Case:
     residual: Residual
     target: Target
     oracle: Callable[["Case"], float]
+    baseline: Callable[[np.ndarray, int], np.ndarray] | None = None
 
     def cost(self, states: np.ndarray, actions: np.ndarray) -> float:
         """J, from the plant's true state before each action. It is infinite for a trial that ended early."""
@@ -99,3 +103,9 @@ class Case:
         with jax.enable_x64(True):
             residuals = jax.vmap(self.residual)(states[:, : self.problem.dx], actions, steps)
         return float(np.sum(np.square(residuals)) / len(steps))
+
+    def violation(self, states: np.ndarray, actions: np.ndarray) -> float:
+        """The largest constraint value, from the plant's true state before each action."""
+        with jax.enable_x64(True):
+            at = states[:, : self.problem.dx], actions, np.arange(len(actions))
+            return float(np.max(jax.vmap(self.problem.constraint_values)(*at), initial=-np.inf))

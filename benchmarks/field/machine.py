@@ -32,6 +32,11 @@ class Machine:
         """Each trial's J on the true states, which the learner sees only through noise."""
         return np.array([self._case.cost(np.array(states), np.array(actions)) for states, actions in self._trials])
 
+    def breaches(self) -> np.ndarray:
+        """Whether each trial was lost, or broke a constraint on the true states."""
+        trials = zip(self.costs(), self._trials, strict=True)
+        return np.array([np.isinf(cost) or self._case.violation(*map(np.array, path)) > 0 for cost, path in trials])
+
     def _read(self) -> np.ndarray:
         exact = self._plant.sensors(self._state)
         return self._plant.converter(exact + self._plant.noise * self._rng.normal(size=exact.shape))

@@ -1,12 +1,16 @@
 """The least J on a true plant. None of the library's planning or learning is used, so no error is shared with it."""
 
+import attrs
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import lsq_linear
 
 from benchmarks.field.case import Case
+from nestedoco.support.types import Array
 
 _ITERATIONS, _TOLERANCE = 200, 1e-6
+_STIFFNESSES = 30.0, 300.0, 3000.0
 
 
 def riccati(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray, start: np.ndarray, horizon: int) -> float:
@@ -27,7 +31,22 @@ def gauss_newton(case: Case, guess: np.ndarray | None = None, difference: float 
         guess: The actions to start from, (T, du). By default the problem's.
         difference: The size of the finite differences.
     """
+    return _descend(case, np.asarray(case.problem.u_init if guess is None else guess), difference)[0]
+
+
+def within_constraints(case: Case, guess: np.ndarray | None = None, difference: float = 1e-7) -> float:
+    """The same, with ever stiffer penalties on the constraints. The last still gives a little, so J errs low."""
     actions = np.asarray(case.problem.u_init if guess is None else guess)
+    for stiffness in _STIFFNESSES:
+
+        def residual(x: Array, u: Array, t: Array, stiffness: float = stiffness) -> Array:
+            return jnp.r_[case.residual(x, u, t), stiffness * jnp.maximum(case.problem.constraint_values(x, u, t), 0)]
+
+        cost, actions = _descend(attrs.evolve(case, residual=residual), actions, difference)
+    return cost
+
+
+def _descend(case: Case, actions: np.ndarray, difference: float) -> tuple[float, np.ndarray]:
     (horizon, du), n = actions.shape, len(case.plant.start)
     states, actions = _roll_out(case, np.zeros((horizon, n)), actions, np.zeros((horizon, du, n)))
     cost = case.cost(states, actions)
@@ -38,7 +57,7 @@ def gauss_newton(case: Case, guess: np.ndarray | None = None, difference: float 
             if (lower := case.cost(*trial)) < cost:
                 break
         if not lower < cost * (1 - _TOLERANCE):
-            return min(cost, lower)
+            return cost, actions
         (states, actions), cost = trial, lower
     raise RuntimeError(f"the oracle has not converged in {_ITERATIONS} iterations")
 

@@ -24,9 +24,9 @@ def _worst(ratios: np.ndarray, target: Target) -> str:
     return _ratio(window.max()) if window.size else _NONE
 
 
-def _verdict(ratios: np.ndarray, target: Target) -> str:
+def _verdict(ratios: np.ndarray, target: Target, breached: bool) -> str:
     """A short run can miss a target, but cannot meet it."""
-    if target.is_missed(ratios):
+    if breached or target.is_missed(ratios):
         return "no"
     return "yes" if ratios.shape[1] >= target.last else "too few trials"
 
@@ -40,7 +40,8 @@ def row(name: str, target: Target, oracle: float, runs: Runs, ablated: Runs | No
         "Last": _median(runs.ratios, runs.ratios.shape[1]),
         "Worst": _worst(runs.ratios, target),
         "Target": str(target),
-        "Met": _verdict(runs.ratios, target),
+        "Met": _verdict(runs.ratios, target, runs.breaches.any()),
+        "Trials lost or in breach": f"{runs.breaches.sum()} of {runs.breaches.size}",
         **({"Worst without GPC": _worst(ablated.ratios, target)} if ablated else {}),
         "Statuses": ", ".join(f"{count} {code}" for code, count in Counter(runs.statuses).items()),
         "Slowest replanning, s": f"{max(runs.replannings):.2f}" if runs.replannings else _NONE,

@@ -77,25 +77,28 @@ def begin_episode(game: Game, x: Array, inner: State, number: Array) -> Position
 
 
 @compiled
-def _suffer(game: Game, x: Array, position: Position, data: Tree, curved: bool) -> tuple[Position, Array, Feedback]:
+def _suffer(game: Game, x: Tree, position: Position, data: Tree, curved: bool) -> tuple[Position, Array, Feedback]:
     world, inner, sums, total, outside = position
-    plays = unflatten(x, game.outer_set.center), unflatten(inner.point, game.inner_set.center)
-    world, loss, feedback = game.round(world, *plays, data, curved)
+    world, loss, feedback = game.round(world, x, unflatten(inner.point, game.inner_set.center), data, curved)
     sums = Linearisation(sums.product + jnp.sum(feedback.gradient * inner.point), sums.gradient + feedback.gradient)
     return Position(world, inner, sums, total + loss, outside), loss, feedback
 
 
 @compiled
-def _inner_values(game: Game, inner: Level, x: Array, position: Position, data: Tree) -> Array:
+def _inner_values(game: Game, inner: Level, x: Tree, position: Position, data: Tree) -> Array:
     def loss(y: Array) -> Array:
-        plays = unflatten(x, game.outer_set.center), unflatten(y, game.inner_set.center)
-        return game.inner_loss(position.world, *plays, data)
+        return game.inner_loss(position.world, x, unflatten(y, game.inner_set.center), data)
 
     return each(loss, jnp.vstack([position.inner.point, inner.learner.queries(position.inner, inner.setting)]))
 
 
 @compiled
 def play_round(game: Game, inner: Level, x: Array, position: Position, data: Tree) -> tuple[Position, Round]:
+    return play_round_with(game, inner, unflatten(x, game.outer_set.center), position, data)
+
+
+def play_round_with(game: Game, inner: Level, x: Tree, position: Position, data: Tree) -> tuple[Position, Round]:
+    """Given the outer play in its own form. Cutting a large one out of its vector takes longer than a round."""
     values = _inner_values(game, inner, x, position, data) if inner.learner.uses_values else None
     position, loss, feedback = _suffer(game, x, position, data, inner.learner.uses_curvature)
     if values is not None:

@@ -239,3 +239,9 @@ class Problem(Node):
         changed = object.__new__(Problem)
         changed.__attrs_init__(**{**attrs.asdict(self, recurse=False), **changes})
         return changed
+
+
+def machine_of(problem: Problem, horizon: int) -> Problem:
+    """A problem's model and sensors over another number of steps, to be fitted. Its cost may mean nothing there."""
+    guess = np.tile(problem.u_init[0], (horizon, 1))
+    return problem.replace(horizon=horizon, u_init=guess, limits=None, rate_limits=None, constraints=None)

@@ -121,6 +121,31 @@ def reading(problem: Problem, x: Array, t: Array) -> Array:
     return problem.output(x, t)
 
 
+@compiled
+def _advanced(problem: Problem, x: Array, u: Array, t: Array) -> Array:
+    return problem.advance(x, u, t)
+
+
+class SteppedSimulator:
+    """One trial of a simulator as a machine, for a controller that cannot be compiled."""
+
+    def __init__(self, simulator: Simulator, problem: Problem, trial: int) -> None:
+        self._real, (pushes, self._errors) = simulator.real(problem), simulator.draw(problem, trial)
+        self._pushes = np.pad(pushes, ((0, 0), (hidden_size(self._real), 0)))
+
+    def _measure(self) -> np.ndarray:
+        return np.asarray(reading(self._real, self._state, self._t)) + self._errors[self._t]
+
+    def reset(self) -> np.ndarray:
+        self._state, self._t = self._real.x0, np.int64(0)
+        return self._measure()
+
+    def step(self, action: np.ndarray) -> np.ndarray:
+        self._state = np.asarray(_advanced(self._real, self._state, action, self._t)) + self._pushes[self._t]
+        self._t += 1
+        return self._measure()
+
+
 class _Stepped:
     """A function g(x, u, t) as a machine. It is never traced: it may draw noise, count calls or move a motor."""
 

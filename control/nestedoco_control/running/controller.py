@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 from typing import Any
 
 import jax
@@ -18,14 +19,17 @@ from nestedoco.numerics.tracing import float64, to_numpy
 from nestedoco.support.archive import FilePath, load_archive, save_archive
 from nestedoco.support.checks import InputError, real_array, vector_of
 from nestedoco.support.types import Array, Tree
+from nestedoco_control.methods.adaptive.margins import no_margins
 from nestedoco_control.methods.adaptive.method import Replanner
 from nestedoco_control.methods.adaptive.report import Identified
 from nestedoco_control.methods.ilc import IGPC
 from nestedoco_control.methods.registry import as_method
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.planning.trajectory import mean_cost
-from nestedoco_control.plants.plants import Machine, Simulator, as_plant, reading
+from nestedoco_control.plants.plants import Machine, Simulator, SteppedSimulator, as_plant, reading
 from nestedoco_control.running import diagnosis, migration, state_file
+from nestedoco_control.running.baseline import as_baseline, baseline_action, followed
+from nestedoco_control.running.experience import earlier_trials
 from nestedoco_control.trials.game import Trial, TrialGame
 from nestedoco_control.trials.method import Method, Planner, blank_trial
 from nestedoco_control.trials.steps import respond, simulate
@@ -36,7 +40,7 @@ _log = logging.getLogger(__name__)
 
 
 def _respond_packed(
-    constants: tuple[TrialGame, Level, Array], position: Position, given: Array
+    constants: tuple[TrialGame, Level, Tree], position: Position, given: Array
 ) -> tuple[Position, Array]:
     du = constants[0].problem.du
     return respond(*constants, position, given[1 : 1 + du], given[1 + du :], given[0] > 0)
@@ -71,6 +75,11 @@ class Controller:
     Args:
         problem: The task and its model.
         method: "adaptive", "igpc", "ilc", "ilqg" or "norm-optimal"; or a method object, for its options.
+        baseline: The controller that the machine already has: any function policy(y, t) → u. It runs trial 1, and
+            "adaptive" goes back to it after a bad trial, until it has a better one. Or its logged run,
+            (measurements, actions), which then counts as trial 1.
+        experience: A controller of an earlier task on the same machine and model, or the file that it saved. The cost,
+            start, horizon, limits and constraints may all differ. "adaptive" plans its first trial on those trials.
 
     Attributes:
         problem: As given.
@@ -83,10 +92,18 @@ class Controller:
     """
 
     @float64
-    def __init__(self, problem: Problem, method: str | Method = "adaptive") -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        method: str | Method = "adaptive",
+        *,
+        baseline: Any = None,
+        experience: "Controller | FilePath | None" = None,
+    ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"the problem must be a Problem, not {problem!r:.80}")
         self.problem, self.method = problem, as_method(method)
+        self._baseline, log = as_baseline(baseline)
         self._game, outer, start = self.method.set_up(problem)
         self._outer, self._inner = levels(self._game, outer, _GPC, start, None, None, problem.horizon)
         self._outer_state, self._inner_state = to_numpy((steps.init(self._outer), steps.init(self._inner)))
@@ -99,6 +116,30 @@ class Controller:
         self._step: PackedStep | None = None
         self._measured: list[np.ndarray] | None = None
         self._actions: list[np.ndarray] = []
+        if experience is not None:
+            self._inherit(experience)
+        if log is not None:
+            self.learn_from(*log)
+
+    def _inherit(self, experience: "Controller | FilePath") -> None:
+        planner, state = self._outer.learner, self._outer_state
+        if not isinstance(planner, Replanner):
+            raise InputError('only the method "adaptive" can use the experience of another task')
+        if not isinstance(experience, Controller | str | os.PathLike):
+            raise InputError(f"experience must be a Controller or its saved file, not {experience!r:.80}")
+        saved = experience._saved() if isinstance(experience, Controller) else load_archive(experience, state_file.KIND)
+        try:
+            history = earlier_trials(self.problem, *saved)
+            self._inner_state = state_file.restore(self._inner_state, "gpc", saved[1])
+        except InputError as error:
+            raise InputError(f"the experience is not of this machine: {error}") from None
+        except KeyError as error:
+            raise InputError(f"{experience} is damaged: it holds no {error}. Restore it from a copy") from None
+        if history.steps.any():
+            with np.errstate(all="ignore"):
+                play, memory = to_numpy(to_numpy(planner).inherit(state.memory, history))
+            if _is_finite(play):
+                self._outer_state = state._replace(point=flatten(play), memory=memory)
 
     @property
     def _play(self) -> Tree:
@@ -106,8 +147,30 @@ class Controller:
 
     @property
     def policy(self) -> Tree:
-        """The base policy of the next trial, without GPC's offsets: a `Policy`, or a `PolicySearch`'s parameters."""
-        return self._play.policy if isinstance(self._outer.learner, Planner) else self._play
+        """The base policy of the next trial, without GPC's offsets: a `Policy`, or a `PolicySearch`'s parameters.
+
+        If the baseline is to run that trial, it is the baseline.
+        """
+        return self._baseline if self._baseline_is_due else self._own_policy
+
+    @property
+    def _own_policy(self) -> Tree:
+        play = unflatten(self._outer_state.point, self._game.outer_set.center)
+        return jax.tree.map(np.array, play.policy if isinstance(self._outer.learner, Planner) else play)
+
+    @property
+    def _baseline_is_due(self) -> bool:
+        planner = self._outer.learner
+        return self._baseline is not None and (
+            not self.costs or (isinstance(planner, Replanner) and planner.needs_baseline(self._outer_state.memory))
+        )
+
+    @property
+    def margins(self) -> np.ndarray:
+        """How far the next trial is planned to keep from each constraint, (T, constraints)."""
+        if isinstance(self._outer.learner, Replanner) and not self._baseline_is_due:
+            return self._play.margins
+        return no_margins(self.problem)
 
     @property
     def converged(self) -> bool:
@@ -134,11 +197,20 @@ class Controller:
         if self._measured is not None:
             raise InputError("a trial is under way: call end_trial first")
 
+    def _require_a_plan(self) -> None:
+        planner = self._outer.learner
+        if isinstance(planner, Replanner) and not (self.costs or self._baseline_is_due):
+            planner.require_feasible()
+
     @float64
     def begin_trial(self) -> None:
         """Get ready for the first measurement. The start state may differ from the problem's."""
         self._require_between_trials()
-        constants, position = (self._game, self._inner, self._outer_state.point), self._first_position()
+        self._require_a_plan()
+        if self._baseline_is_due:
+            self._measured, self._actions = [], []
+            return
+        constants, position = (self._game, self._inner, self._play), self._first_position()
         if self._step is None:
             sizes = 1 + self.problem.du + self._shape[0], self.problem.du
             self._step = PackedStep(_respond_packed, constants, position, *sizes)
@@ -148,10 +220,18 @@ class Controller:
         self._measured, self._actions = [], []
 
     def _take_in(self, measured: Any) -> np.ndarray:
-        assert self._measured is not None and self._step is not None
+        assert self._measured is not None
         plain = type(measured) is np.ndarray and measured.shape == self._shape and measured.dtype.kind == "f"
         if not (plain and np.isfinite(measured).all()):
             measured = vector_of(measured, "the measurement", self._shape[0])
+        if self._baseline is not None and self._baseline_is_due:
+            over = len(self._actions) == self.problem.horizon
+            action = (
+                self._actions[-1] if over else baseline_action(self._baseline, self.problem, measured, self._actions)
+            )
+            self._measured.append(np.array(measured, float))
+            return action
+        assert self._step is not None
         first = not self._measured
         last = self.problem.u_init[0] if first else self._actions[-1]
         given = np.concatenate([[first], last, measured], dtype=float)
@@ -179,14 +259,15 @@ class Controller:
             state: The measurement after the last action, if there is one. A terminal cost needs it.
             failed: Count the trial as failed, even if it ran to its end.
         """
-        if self._measured is None or self._step is None:
+        if self._measured is None:
             raise InputError("no trial is under way: call begin_trial first")
         if not self._actions:  # nothing ran, so there is nothing to count
             self._measured = None
             return np.inf
         if state is not None and len(self._measured) == len(self._actions):
             self._take_in(state)
-        cost = self._learn(self._step.state, np.array(self._measured), np.array(self._actions), failed)
+        position = None if self._baseline_is_due or self._step is None else self._step.state
+        cost = self._learn(position, np.array(self._measured), np.array(self._actions), failed, self._baseline_is_due)
         self._measured = None
         return cost
 
@@ -195,6 +276,7 @@ class Controller:
         """Learn from a trial that a machine ran by itself, plan the next, and return this one's J.
 
         The actions are taken as they are, whatever `policy` asked for. Fewer than T mean that it ended early.
+        A first trial that did not follow `policy` is taken for a run of the machine's own controller.
 
         Args:
             measurements: One before each action, and perhaps one after the last.
@@ -210,23 +292,28 @@ class Controller:
             raise InputError(
                 f"{len(applied)} actions need {len(applied)} or {len(applied) + 1} measurements, not {len(measured)}"
             )
-        return self._learn(self._first_position(), measured, applied, failed)
+        return self._learn(None, measured, applied, failed, self._baseline_is_due)
 
     @float64
     def run_trial(self, plant: Any) -> float:
         """Run one whole trial on any plant that `learn` takes, and return its J."""
         self._require_between_trials()
         plant = as_plant(plant, self.problem, len(self.costs) + 1)
-        return self._simulate(plant) if isinstance(plant, Simulator) else self._drive(plant)
+        self._require_a_plan()
+        if not isinstance(plant, Simulator):
+            return self._drive(plant)
+        if self._baseline_is_due:
+            return self._drive(SteppedSimulator(plant, self.problem, len(self.costs)))
+        return self._simulate(plant)
 
     def _simulate(self, plant: Simulator) -> float:
         """A whole trial, as one compiled program."""
-        start, noise = (self._outer_state.point, self._first_position()), plant.draw(self.problem, len(self.costs))
+        start, noise = (self._play, self._first_position()), plant.draw(self.problem, len(self.costs))
         position, measured, actions = to_numpy(
             simulate(self._game, self._inner, *start, plant.real(self.problem), *noise)
         )
         finite = int(np.cumprod(np.isfinite(measured).all(axis=1)).sum())
-        return self._learn(position, measured[:finite], actions[:finite], finite < len(measured))
+        return self._learn(position, measured[:finite], actions[:finite], finite < len(measured), False)
 
     def _drive(self, machine: Machine) -> float:
         self.begin_trial()
@@ -253,11 +340,25 @@ class Controller:
         cost = np.float64(mean_cost(self.problem, states, actions) if whole else np.inf)
         return Trial(states, actions, np.int64(real), cost)
 
-    def _learn(self, position: Position, measured: np.ndarray, actions: np.ndarray, failed: bool) -> float:
+    def _adopt(self, trial: Trial, logged: bool, by_baseline: bool) -> None:
+        """Tell the adaptive method of a trial that another controller ran."""
+        planner, state = self._outer.learner, self._outer_state
+        if isinstance(planner, Replanner) and (
+            by_baseline or (logged and not self.costs and not followed(self.problem, self._own_policy, trial))
+        ):
+            play, memory = planner.adopt(self._play, state.memory, trial)
+            self._outer_state = state._replace(point=flatten(play), memory=memory)
+
+    def _learn(
+        self, position: Position | None, measured: np.ndarray, actions: np.ndarray, failed: bool, by_baseline: bool
+    ) -> float:
+        """There is no position if the trial was not stepped by this controller's own plan."""
         with np.errstate(all="ignore"):  # a wild trial may overflow; what is not finite is not kept
             trial = self._as_trial(measured, actions, failed)
             measured = measured[np.minimum(np.arange(self.problem.horizon + 1), trial.steps)]
             self._advise(trial, measured)
+            self._adopt(trial, position is None, by_baseline)
+            position = position or self._first_position()
             episode = Episode(np.int64(len(self.costs)), (trial, measured), np.int64(max(trial.steps, 1)))
             outer, inner, _ = to_numpy(
                 steps.end_episode(self._game, self._outer, self._inner, self._outer_state, position, episode)
@@ -276,7 +377,7 @@ class Controller:
         if self.advice is None:
             self.advice = diagnosis.wrapping(self.problem, trial, measured)
             if self.advice is None and isinstance(self.method, IGPC):
-                self.advice = diagnosis.delay(self._game, self.policy, trial, measured)
+                self.advice = diagnosis.delay(self._game, self._own_policy, trial, measured)
             if self.advice is not None:
                 _log.warning(self.advice)
 
@@ -288,6 +389,13 @@ class Controller:
         learned = {"play": self._play, "memory": self._outer_state.memory, "gpc": self._inner_state}
         return {**learned, "last_trial": trial, "last_measurements": measured}
 
+    def _saved(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        sizes, arrays = state_file.describe_problem(self.problem)
+        for name, tree in self._learned().items():
+            arrays |= state_file.named_arrays(tree, name)
+        header = {"sizes": sizes, "method": state_file.describe(self.method), "notes": self.notes}
+        return header, {"costs": np.array(self.costs, float), **arrays}
+
     @float64
     def save(self, path: FilePath) -> None:
         """Between trials, write all that was learned: atomically, in a versioned file without pickle."""
@@ -296,21 +404,20 @@ class Controller:
             json.dumps(self.notes)
         except (TypeError, ValueError) as error:
             raise InputError(f"the notes cannot be saved: {error}") from None
-        sizes, arrays = state_file.describe_problem(self.problem)
-        for name, tree in self._learned().items():
-            arrays |= state_file.named_arrays(tree, name)
-        header = {"sizes": sizes, "method": state_file.describe(self.method), "notes": self.notes}
-        save_archive(path, state_file.KIND, header, {"costs": np.array(self.costs, float), **arrays})
+        save_archive(path, state_file.KIND, *self._saved())
 
     @classmethod
     @float64
-    def load(cls, path: FilePath, problem: Problem, method: str | Method | None = None) -> "Controller":
+    def load(
+        cls, path: FilePath, problem: Problem, method: str | Method | None = None, *, baseline: Any = None
+    ) -> "Controller":
         """A saved controller, which goes on exactly as it would have.
 
         Args:
             path: The file.
             problem: The same problem. Code is not saved, so it is recognised by its values.
             method: The same method. It is needed only if it holds code of your own, as a `PolicySearch` does.
+            baseline: The same function, if it is to be fallen back on. Without it, its trial's path is followed.
         """
         if not isinstance(problem, Problem):
             raise InputError(f"the problem must be a Problem, not {problem!r:.80}")
@@ -332,5 +439,6 @@ class Controller:
         except KeyError as error:
             raise InputError(f"{path} is damaged: it holds no {error}. Restore it from a copy") from None
         self._outer_state, self._inner_state = self._outer_state._replace(point=flatten(play), memory=memory), gpc
+        self._baseline = as_baseline(baseline)[0]
         self.last_trial, self.last_measurements = (trial, measured) if self.costs else (None, None)
         return self

@@ -7,11 +7,14 @@ import attrs
 import numpy as np
 
 from nestedoco.numerics.tracing import float64, stack
+from nestedoco.support.archive import FilePath
 from nestedoco.support.checks import InputError
 from nestedoco.support.progress import track
 from nestedoco.support.status import Status
 from nestedoco.support.types import Tree
+from nestedoco_control.methods.adaptive.margins import no_margins, values_along
 from nestedoco_control.methods.adaptive.report import Identified
+from nestedoco_control.methods.policy_search import PolicySearch
 from nestedoco_control.modelling.outputs import hidden_size
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.modelling.sizes import as_trials, check_record
@@ -36,9 +39,11 @@ class Result:
         actions: As applied, (trials, T, du).
         steps: How many steps of each trial were completed, (trials,). Past them, its arrays repeat their last row.
         controller: The controller, ready for more trials.
-        status: "converged", "finished", "interrupted", "failed" if the last trial has no finite cost, or "suspect"
-            if the trials show a fault that its message names.
-        predictions: The measurements that each trial's plan expected, (trials, T, dy). None for a `PolicySearch`.
+        status: "converged", "finished", "interrupted", "failed" if the last trial has no finite cost, "breached"
+            if it broke a constraint, or "suspect" if the trials show a fault that its message names.
+        predictions: The measurements that each trial's plan expected, (trials, T, dy). None for a `PolicySearch`,
+            and NaN for a baseline's run, which has no plan.
+        margins: How far each trial was planned to keep from each constraint, (trials, T, constraints).
     """
 
     costs: np.ndarray
@@ -49,6 +54,17 @@ class Result:
     status: Status
     predictions: np.ndarray | None = attrs.field(default=None, repr=False)
     _measurements: np.ndarray | None = attrs.field(default=None, repr=False)
+    margins: np.ndarray | None = attrs.field(default=None, repr=False, kw_only=True)
+
+    @functools.cached_property
+    def constraint_values(self) -> np.ndarray:
+        """On `states` and `actions`, (trials, T, constraints). They are −inf past a trial's end."""
+        return _constraint_values(self.controller.problem, self.states, self.actions, self.steps)
+
+    @property
+    def violations(self) -> np.ndarray:
+        """Each trial's largest constraint value, (trials,). Above zero is a breach. It is −inf without constraints."""
+        return self.constraint_values.max(axis=(1, 2), initial=-np.inf)
 
     @property
     def measurements(self) -> np.ndarray:
@@ -63,8 +79,9 @@ class Result:
         return self.controller.identify()
 
     def plot(self) -> "Figure":
-        """The cost by trial, what was identified, and measurements beside their predictions."""
-        return plot_trials(self.costs, self.steps, self.measurements, self.predictions, self.identified)
+        """The cost by trial, what was identified, measurements beside their predictions, and any constraints."""
+        traces = self.measurements, self.predictions, self.constraint_values, self.margins
+        return plot_trials(self.costs, self.steps, *traces, self.identified)
 
     @property
     def policy(self) -> Tree:
@@ -72,14 +89,25 @@ class Result:
         return self.controller.policy
 
 
-def _status(controller: Controller, costs: np.ndarray) -> Status:
-    failed = np.flatnonzero(np.isinf(costs)) + 1
+def _constraint_values(problem: Problem, states: np.ndarray, actions: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    values = np.array([values_along(problem, *trial) for trial in zip(states, actions, strict=True)])
+    values[np.arange(problem.horizon) > steps[:, None]] = -np.inf
+    return np.where(np.isnan(values), np.inf, values)
+
+
+def _status(controller: Controller, costs: np.ndarray, values: np.ndarray) -> Status:
+    failed, broken = np.flatnonzero(np.isinf(costs)) + 1, np.flatnonzero((values > 0).any(axis=(1, 2))) + 1
     note = f" These trials diverged or ended early: {', '.join(map(str, failed))}." if failed.size else ""
+    note += f" These trials broke a constraint: {', '.join(map(str, broken))}." if broken.size else ""
     note += f" {controller.advice}" if controller.advice else ""
     if np.isinf(costs[-1]):
         return Status(
             False, "failed", f"The last trial failed.{note} Check the plant, set limits, or improve the model."
         )
+    if len(costs) in broken:
+        step, entry = np.argwhere(values[-1] > 0)[0]
+        remedy = "Give a baseline that keeps it, or lower the method's risk."
+        return Status(False, "breached", f"The last trial broke constraint {entry} at step {step}.{note} {remedy}")
     if controller.advice:
         return Status(False, "suspect", f"All trials were run, but they show a fault.{note}")
     if controller.converged:
@@ -89,7 +117,14 @@ def _status(controller: Controller, costs: np.ndarray) -> Status:
 
 @float64
 def learn(
-    problem: Problem, plant: Any, trials: int = 10, method: str | Method = "adaptive", *, progress: bool | None = None
+    problem: Problem,
+    plant: Any,
+    trials: int = 10,
+    method: str | Method = "adaptive",
+    *,
+    progress: bool | None = None,
+    baseline: Any = None,
+    experience: Controller | FilePath | None = None,
 ) -> Result:
     """Learn to control a plant from a few trials, given a rough model of it.
 
@@ -101,25 +136,35 @@ def learn(
         trials: How many to run. An interruption keeps the finished ones.
         method: "adaptive", "igpc", "ilc", "ilqg" or "norm-optimal"; or a method object, for its options.
         progress: Whether a long run shows a progress bar. By default it does on a terminal.
+        baseline: The controller that the machine already has, or its logged run, as in `Controller`. It is trial 1.
+        experience: The controller of an earlier task on the same machine, or its file, as in `Controller`.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"the problem must be a Problem, not {problem!r:.80}")
     trials = as_trials(trials)
     check_record(trials, problem.horizon, problem.dx, problem.du)
     plant = as_plant(plant, problem, trials)  # before the first plan, which may take long
-    controller, records, plans = Controller(problem, method), [], []
+    controller, blank = (
+        Controller(problem, method, baseline=baseline, experience=experience),
+        np.full((problem.horizon, problem.dy), np.nan),
+    )
+    records = [(controller.last_trial, controller.last_measurements, blank, no_margins(problem))] * len(
+        controller.costs
+    )
+    status, planning = None, not isinstance(controller.method, PolicySearch)
     try:
-        for _ in track(range(trials), "trials", progress):
-            plans.append(controller.policy)
+        for _ in track(range(len(records), trials), "trials", progress):
+            policy, margins = controller.policy, controller.margins
+            predicted = outputs_of(problem, policy.states) if isinstance(policy, Policy) else blank
             controller.run_trial(plant)
-            records.append((controller.last_trial, controller.last_measurements))
-        status = _status(controller, np.array(controller.costs))
+            records.append((controller.last_trial, controller.last_measurements, predicted, margins))
     except KeyboardInterrupt:
         if not records:
             raise
         status = Status(False, "interrupted", f"Interrupted after {len(records)} of {trials} trials.")
-    (states, actions, steps, costs), measurements = stack(records)
-    planned = [outputs_of(problem, plan.states) for plan in plans[: len(costs)] if isinstance(plan, Policy)]
+    (states, actions, steps, costs), measurements, planned, margins = stack(records)
+    values = _constraint_values(problem, states, actions, steps)
+    status = status or _status(controller, costs, values)
     return Result(
-        costs, states, actions, steps, controller, status, np.array(planned) if planned else None, measurements
+        costs, states, actions, steps, controller, status, planned if planning else None, measurements, margins=margins
     )

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from nestedoco.numerics.tracing import to_numpy
+from nestedoco.support.types import Array
 from nestedoco_control.methods.adaptive.acceptance import PATIENCE, Forecast, Progress
 from nestedoco_control.methods.adaptive.game import on_rough_model
 from nestedoco_control.methods.adaptive.history import History
@@ -21,6 +22,8 @@ from nestedoco_control.trials.open_loop import following
 
 Arrays = Mapping[str, np.ndarray]
 
+_RUN = "actions", "errors", "steps", "cost"  # the fields of an output-only trial
+
 
 def _state_trials(problem: Problem, arrays: Arrays) -> list[History]:
     """They were kept without their last state, but with the model's errors."""
@@ -31,7 +34,7 @@ def _state_trials(problem: Problem, arrays: Arrays) -> list[History]:
         states = np.vstack([states, states[-1:]])
         states[steps:] = (states[1:] - to_numpy(model_errors(problem, states, actions)) + errors)[steps - 1]
         cost = arrays["costs"][number] if steps >= problem.horizon - 1 and number >= 0 else np.inf
-        trials.append(History(states[:, hidden_size(problem) :], states, actions, steps, number, cost))
+        trials.append(History(states[:, hidden_size(problem) :], states, actions, steps, number, cost, problem.x0))
     return trials
 
 
@@ -44,24 +47,37 @@ def _output_trial(problem: Problem, run: Sequence[np.ndarray], number: int) -> H
     )
     states[:, hidden:] += errors
     states[int(steps) :] = states[steps]
-    return History(states[:, hidden:], states, actions, np.int64(steps), np.int64(number), np.float64(cost))
+    return History(states[:, hidden:], states, actions, np.int64(steps), np.int64(number), np.float64(cost), problem.x0)
+
+
+def _accepted(problem: Problem, arrays: Arrays) -> History:
+    return _output_trial(problem, [arrays[f"memory.accepted.{name}"] for name in _RUN], -1)
+
+
+def kept_trials(problem: Problem, arrays: Arrays) -> tuple[list[History], Array]:
+    """With the number of the best, or −1."""
+    if "memory.runs.steps" not in arrays:
+        return _state_trials(problem, arrays), arrays["memory.verdicts.best"][()]
+    runs, least = (
+        list(zip(*(arrays[f"memory.runs.{name}"] for name in _RUN), strict=True)),
+        _accepted(problem, arrays).costs,
+    )
+    trials = [_output_trial(problem, run, len(arrays["costs"]) - len(runs) + k) for k, run in enumerate(runs)]
+    return trials, max((trial.numbers for trial in trials if trial.costs == least < np.inf), default=-1)
 
 
 def upgraded(problem: Problem, blank: Memory, arrays: Arrays) -> dict[str, np.ndarray]:
     """The arrays of format 2."""
     like, count = first_nominal(problem, plan_on(problem), with_gpc=False), len(arrays["costs"])
-    nominal, learned = restore(like, "play", arrays), blank.error_model
+    nominal, learned, (trials, best) = restore(like, "play", arrays), blank.error_model, kept_trials(problem, arrays)
     if "memory.runs.steps" in arrays:
-        names = "actions", "errors", "steps", "cost"
-        runs = list(zip(*(arrays[f"memory.runs.{name}"] for name in names), strict=True))
-        trials = [_output_trial(problem, run, count - len(runs) + k) for k, run in enumerate(runs)]
-        accepted = _output_trial(problem, [arrays[f"memory.accepted.{name}"] for name in names], -1)
-        same = [trial.numbers for trial in trials if np.isfinite(trial.costs) and trial.costs == accepted.costs]
-        best, converged = max(same, default=-1), arrays["memory.converged"]
-        best_nominal = following(problem, like, accepted.actions, accepted.measurements) if same else nominal
+        accepted, converged = _accepted(problem, arrays), arrays["memory.converged"]
+        best_nominal = following(problem, like, accepted.actions, accepted.measurements) if best >= 0 else nominal
     else:
-        trials, best_nominal = _state_trials(problem, arrays), restore(like, "memory.best_course", arrays)
-        best, converged = arrays["memory.verdicts.best"][()], arrays["memory.verdicts.settled"] >= PATIENCE
+        best_nominal, converged = (
+            restore(like, "memory.best_course", arrays),
+            arrays["memory.verdicts.settled"] >= PATIENCE,
+        )
         learned = restore(learned, "memory.error_model", arrays)
     history = blank.history
     for trial in trials:

@@ -58,7 +58,7 @@ def _sizes(problem: Problem) -> dict[str, int]:
 
 @compiled
 def _probe(problem: Problem, states: Array, actions: Array) -> dict[str, Array]:
-    steps = jnp.arange(len(states)) % problem.horizon
+    steps = jnp.arange(len(states)) % (len(states) // 2)
     low, high = problem.limits or (jnp.full(problem.du, -jnp.inf), jnp.full(problem.du, jnp.inf))
     costs = jax.vmap(problem.stage_cost)(states, actions, steps), jax.vmap(problem.final_cost)(states)
     cost, final = (jnp.sign(cost) * jnp.sqrt(jnp.abs(cost)) for cost in costs)  # on the scale of the states
@@ -90,20 +90,36 @@ def describe_problem(problem: Problem) -> tuple[dict[str, int], dict[str, np.nda
     return _sizes(problem), {f"problem.{name}": values for name, values in probes.items()}
 
 
-def require_problem(problem: Problem, sizes: Mapping[str, int], arrays: Mapping[str, np.ndarray]) -> None:
-    """Refuse a problem that differs by more than another machine's rounding would."""
+def _require_sizes(problem: Problem, sizes: Mapping[str, int]) -> None:
     for name, size in _sizes(problem).items():
         if sizes[name] != size:
             raise InputError(f"it belongs to another problem: its {name} is {sizes[name]}, not {size}")
-    probes = to_numpy(_probe(problem, arrays["problem.states"], arrays["problem.actions"]))
-    for name in ("measure", "constraints", "rate limits"):  # which a problem may lack
-        if (f"problem.{name}" in arrays) != (name in probes):
-            raise InputError(f"it belongs to another problem, which differs in its {name}")
-    for name, now in probes.items():
-        then = arrays[f"problem.{name}"]
+
+
+def _require_same(name: str, now: np.ndarray | None, then: np.ndarray | None) -> None:
+    """Refuse a part that only one problem has, or that differs by more than another machine's rounding would."""
+    if now is not None and then is not None and now.shape == then.shape:
         scale = np.abs(np.nan_to_num(then, posinf=0, neginf=0)).max(axis=0)
-        if now.shape != then.shape or not np.isclose(now, then, rtol=1e-7, atol=1e-11 * scale, equal_nan=True).all():
-            raise InputError(f"it belongs to another problem, which differs in its {name}")
+        if np.isclose(now, then, rtol=1e-7, atol=1e-11 * scale, equal_nan=True).all():
+            return
+    if now is not None or then is not None:
+        raise InputError(f"it belongs to another problem, which differs in its {name}")
+
+
+def require_problem(problem: Problem, sizes: Mapping[str, int], arrays: Mapping[str, np.ndarray]) -> None:
+    _require_sizes(problem, sizes)
+    probes = to_numpy(_probe(problem, arrays["problem.states"], arrays["problem.actions"]))
+    for name in ("measure", "constraints", "rate limits", *probes):  # a problem may lack the first three
+        _require_same(name, probes.get(name), arrays.get(f"problem.{name}"))
+
+
+def require_machine(problem: Problem, sizes: Mapping[str, int], arrays: Mapping[str, np.ndarray]) -> None:
+    """Refuse a problem with another model or other sensors, at the steps that both have. Its task may differ."""
+    _require_sizes(problem, {**sizes, "horizon": problem.horizon})
+    shared = np.tile(np.arange(sizes["horizon"]) < problem.horizon, 2)
+    probes = to_numpy(_probe(problem, arrays["problem.states"][shared], arrays["problem.actions"][shared]))
+    for name in "model", "measure":
+        _require_same(name, probes.get(name), arrays[key][shared] if (key := f"problem.{name}") in arrays else None)
 
 
 def describe(value: Any) -> Any:

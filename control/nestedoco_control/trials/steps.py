@@ -5,30 +5,28 @@ import jax.numpy as jnp
 from nestedoco.game import steps
 from nestedoco.game.levels import Level
 from nestedoco.game.steps import Position
-from nestedoco.numerics.points import unflatten
 from nestedoco.numerics.tracing import compiled, cond, scan
-from nestedoco.support.types import Array
+from nestedoco.support.types import Array, Tree
 from nestedoco_control.modelling.outputs import hidden_size
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.trials.game import TrialGame
 
 
 def respond(
-    game: TrialGame, inner: Level, play: Array, position: Position, last: Array, measured: Array, first: Array
+    game: TrialGame, inner: Level, play: Tree, position: Position, last: Array, measured: Array, first: Array
 ) -> tuple[Position, Array]:
     """Take in a measurement, which the `last` action led to unless it is the `first`, and choose the next action."""
-    outer = unflatten(play, game.outer_set.center)
     position = cond(
         first,
-        lambda: position._replace(world=game.start(position.world, outer, measured)),
-        lambda: steps.play_round(game, inner, play, position, (last, measured))[0],
+        lambda: position._replace(world=game.start(position.world, play, measured)),
+        lambda: steps.play_round_with(game, inner, play, position, (last, measured))[0],
     )
-    return position, game.action(position.world, outer, position.inner.point)
+    return position, game.action(position.world, play, position.inner.point)
 
 
 @compiled
 def simulate(
-    game: TrialGame, inner: Level, play: Array, position: Position, plant: Problem, pushes: Array, errors: Array
+    game: TrialGame, inner: Level, play: Tree, position: Position, plant: Problem, pushes: Array, errors: Array
 ) -> tuple[Position, Array, Array]:
     """A whole trial on the plant's model: the last position, the T + 1 measurements and the T actions."""
     hidden = hidden_size(plant)

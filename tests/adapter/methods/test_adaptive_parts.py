@@ -22,7 +22,9 @@ from nestedoco_control.planning.observer import kalman_gains
 
 A, B, T = np.array([[0.9, 0.2], [-0.3, 0.8]]), np.array([[0.0], [1.0]]), 6
 RNG = np.random.default_rng(0)
-DATA = Data(RNG.normal(size=(T + 1, 2, 1)), RNG.normal(size=(T + 1, 2, 1)), np.ones((T + 1, 2), bool))
+DATA = Data(
+    RNG.normal(size=(T + 1, 2, 1)), RNG.normal(size=(T + 1, 2, 1)), np.ones((T + 1, 2), bool), np.zeros((1, 2, 2))
+)
 PROCESS, SENSOR = np.tile(0.3 + 0.1 * np.eye(2), (T + 1, 2, 1, 1)), np.full((T + 1, 2, 1), 0.2)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from nestedoco.support.types import Array
 from nestedoco_control.methods.adaptive.identification.regression import SIGNIFICANCE, SMALL
+from nestedoco_control.methods.adaptive.margins import FIRST_INFLATION
 
 NEGLIGIBLE = 0.005  # a smaller share of J is not worth a trial
 SAME = NEGLIGIBLE / 5  # and among options, a smaller one is no difference
@@ -31,16 +32,25 @@ class Progress(NamedTuple):
     failures: Array = np.int64(0)  # trials since then
     caution: Array = np.float64(0)  # the least proximal weight
     predicted: Array = np.int64(0)  # accepted trials in a row that cost what was forecast
+    inflation: Array = np.float64(FIRST_INFLATION)  # of the spread that sets the margins
+    baseline: Array = np.int64(-1)  # the number of the last trial that another controller ran, if any
+    scatter: Array = np.float64(np.inf)  # that was forecast for the best trial
 
     @property
     def margin(self) -> float:
         """The difference between two trials' costs that means nothing."""
-        return NEGLIGIBLE * abs(self.forecast.cost) + SIGNIFICANCE * np.sqrt(2) * self.forecast.scatter
+        scatter = min(self.forecast.scatter, SIGNIFICANCE * self.scatter)  # a loop that amplifies noise is no excuse
+        return NEGLIGIBLE * abs(self.forecast.cost) + SIGNIFICANCE * np.sqrt(2) * scatter
 
     @property
     def repeating(self) -> bool:
         """Whether the next trial is to repeat the best one."""
         return bool(self.best >= 0 and self.failures >= PATIENCE)
+
+    @property
+    def baseline_leads(self) -> bool:
+        """Whether the best trial was another controller's."""
+        return bool(self.best == self.baseline >= 0)
 
     @property
     def converged(self) -> bool:
@@ -66,10 +76,13 @@ class Progress(NamedTuple):
         accepted = counted._replace(best=self.trials, failures=np.int64(0))
         if self.best < 0 or self.repeating:
             return accepted
-        if cost > best + self.margin:
+        if cost > best + self.margin + max(-forecast.reduction, 0):  # a plan may back off from a constraint
             return counted._replace(failures=self.failures + 1, caution=shorter)
-        paid = best - cost + self.margin >= forecast.reduction / _SHRINK
+        paid = best - cost + self.margin >= min(forecast.reduction / _SHRINK, forecast.reduction)
         caution = np.maximum((1 + self.caution) / _SHRINK - 1, 0) if paid else shorter / 2
         as_forecast = forecast.cost - self.margin <= cost <= min(forecast.cost + forecast.doubt, least) + self.margin
-        as_forecast &= abs(cost - forecast.cost) <= SMALL * abs(forecast.cost)  # a vague forecast proves nothing
-        return accepted._replace(caution=caution, predicted=(self.predicted + 1) * as_forecast)
+        # A vague forecast proves nothing.
+        as_forecast &= max(abs(cost - forecast.cost), cost - least) <= SMALL * abs(forecast.cost)
+        return accepted._replace(
+            caution=caution, predicted=(self.predicted + 1) * as_forecast, scatter=forecast.scatter
+        )

@@ -1,5 +1,6 @@
 """The feedback about a plan, chosen by how it does in closed loop on plants drawn from the posterior."""
 
+import functools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
 
@@ -15,11 +16,12 @@ from nestedoco_control.methods.adaptive.game import NO_GATE, FilteredPlan, Filte
 from nestedoco_control.methods.adaptive.identification.latent import LatentModel
 from nestedoco_control.methods.adaptive.identification.posterior import Draws, Posterior
 from nestedoco_control.methods.adaptive.identification.regression import SIGNIFICANCE, SMALL
+from nestedoco_control.methods.adaptive.margins import Exposure, Tightening, values_along
 from nestedoco_control.modelling.expansion import limiting
 from nestedoco_control.modelling.outputs import hidden_size
 from nestedoco_control.planning.backward_pass import LQProblem, linearise
 from nestedoco_control.planning.observer import Observer, kalman_gains
-from nestedoco_control.planning.trajectory import Policy, Trajectory, mean_cost
+from nestedoco_control.planning.trajectory import Policy, Trajectory, constraint_values, mean_cost
 from nestedoco_control.trials import gpc
 from nestedoco_control.trials.game import NominalPlan
 from nestedoco_control.trials.method import damped_step
@@ -28,6 +30,7 @@ T = TypeVar("T")
 
 _SOFTNESSES = 0.0, 1.0, 8.0, 64.0  # each about halves the loop's bandwidth
 _ALERTNESSES = 1e6, 1e3, 30.0, 1.0  # from a filter that trusts its sensors alone to the Kalman filter
+_BATCHES = 4  # of draws for a spread: 16 pairs know it to within a fifth
 
 
 class Design(NamedTuple):
@@ -40,7 +43,8 @@ class Design(NamedTuple):
 
 def first_adequate(options: Iterable[T], cost: Callable[[T], float]) -> T:
     """The first option that does all but as well as the best."""
-    options = list(options)
+    if len(options := list(options)) == 1:
+        return options[0]
     costs = np.array([cost(option) for option in options])
     return options[np.argmax(costs <= costs.min() + SAME * abs(costs.min()))]
 
@@ -50,13 +54,18 @@ def _designs(alertness: float, proven: Array) -> list[Design]:
     return [*(Design(softness, alertness) for softness in _SOFTNESSES), Design(0.0, alertness, proven)]
 
 
-@compiled
-def _closed_loop(
-    game: FilterGame, play: FilteredPlan, weights: Array, model: LatentModel, draws: Draws
-) -> tuple[Array, Array]:
-    """Each draw's J under fixed GPC weights, and the gradient and curvature of GPC's losses, summed over all."""
+class Outcomes(NamedTuple):
+    costs: Array
+    constraints: Array  # (draws, T, constraints), as they would be measured
+    gpc_losses: Array  # their gradient above their curvature, summed over all draws
 
-    def trial(draw: Draws) -> tuple[Array, Array]:
+
+@compiled
+def _closed_loop(game: FilterGame, play: FilteredPlan, weights: Array, model: LatentModel, draws: Draws) -> Outcomes:
+    """A trial on each draw, under fixed GPC weights."""
+    problem = model.problem
+
+    def trial(draw: Draws) -> Outcomes:
         plant = attrs.evolve(model, parameters=draw.parameters, offsets=draw.offsets, start=draw.start)
 
         def step(carry: tuple, error: Array) -> tuple[tuple, tuple[Array, ...]]:
@@ -71,10 +80,12 @@ def _closed_loop(
         world = game.start(game.begin(play, 0), play, plant.output(start, jnp.zeros((), int)) + draw.errors[0])
         nothing = jnp.zeros((weights.size + 1, weights.size))
         (*_, total), (states, actions) = jax.lax.scan(step, (world, start, nothing), draw.errors[1:])
-        return mean_cost(model.problem, jnp.vstack([start, states])[:, : model.problem.dx], actions), total
+        states = jnp.vstack([start, states])[:, : problem.dx]
+        read = states + draw.errors if problem.measure is None else states
+        return Outcomes(mean_cost(problem, states, actions), constraint_values(problem, read, actions), total)
 
-    costs, totals = jax.lax.map(trial, draws)
-    return costs, jnp.sum(jnp.where(jnp.isfinite(totals), totals, 0.0), axis=0)
+    costs, values, totals = jax.lax.map(trial, draws)
+    return Outcomes(costs, values, jnp.sum(jnp.where(jnp.isfinite(totals), totals, 0.0), axis=0))
 
 
 @compiled
@@ -109,6 +120,10 @@ class Loop:
         draws, local = posterior.draws(path), to_numpy(linearise(posterior.problem, path.states, path.actions))
         return cls(game, posterior, path, draws, local, to_numpy(_expansion(game, posterior.model, draws, path)))
 
+    @functools.cached_property
+    def constraints(self) -> np.ndarray:
+        return values_along(self.game.problem, self.path.states, self.path.actions)
+
     def _filter(self, alertness: float) -> Observer:
         (*_, C, variances), posterior = self.expansion, self.posterior
         process = np.pad(variances, ((1, 0), (0, 0)))
@@ -129,34 +144,49 @@ class Loop:
         gates = np.where(spiking, 2 * SIGNIFICANCE * deviations + SMALL**2 * model.units.output, NO_GATE)
         sensors = np.stack([1 + model.parameters.sensor_gain, model.parameters.sensor_offset * model.units.output])
         static = Policy(states[:-1, :dx], actions, better.gains[..., :dx] * (hidden_size(model.problem) == 0))
-        return FilteredPlan(
-            static, latent, states[0], drive, sensors, observer.gains, gates, np.float64(design.guarded)
-        )
+        rest = drive, sensors, observer.gains, gates, np.float64(design.guarded), np.zeros_like(self.constraints)
+        return FilteredPlan(static, latent, states[0], *rest)
 
-    def run(self, plan: FilteredPlan, weights: Array = None, draws: Draws | None = None) -> tuple[Array, Array]:
+    def run(self, plan: FilteredPlan, weights: Array = None, draws: Draws | None = None) -> Outcomes:
         weights = np.zeros(gpc.WEIGHTS.size) if weights is None else weights
         return to_numpy(_closed_loop(self.game, plan, weights, self.posterior.model, draws or self.draws))
 
     def expected_cost(self, design: Design) -> float:
-        return self.run(self.plan(design), design.weights)[0].mean()
+        return self.run(self.plan(design), design.weights).costs.mean()
+
+    def _merit(self, design: Design) -> float:
+        """At a constraint, J varies with the constraint's value; and margins will cost some deviations of that."""
+        costs = self.run(self.plan(design), design.weights).costs
+        return costs.mean() + (SIGNIFICANCE * np.nan_to_num(costs.std()) if self.constraints.size else 0)
+
+    def exposure(self, design: Design, tightening: Tightening) -> Exposure:
+        plan, more = self.plan(design), (self.posterior.draws(self.path, batch) for batch in range(1, _BATCHES))
+        drawn = [self.run(plan, design.weights, draws).constraints for draws in (self.draws, *more)]
+        return tightening.exposure(self.constraints, np.concatenate(drawn))
+
+    def _with_gpc(self, design: Design) -> Design:
+        """GPC, as far as it pays."""
+        sums = self.run(self.plan(design._replace(weights=0))).gpc_losses
+        weights = gpc.WEIGHTS.project(-np.linalg.lstsq(sums[1:], sums[0])[0].reshape(gpc.WEIGHTS.center.shape)).ravel()
+        trusted, guarded = design._replace(weights=weights), design._replace(weights=gpc.STEADY, guarded=True)
+        margin = SIGNIFICANCE * NEGLIGIBLE * abs(without := self._merit(design))
+        if self._merit(trusted) < without - margin:
+            return trusted
+        # No trial has shown its worth, but the next may bring a new load. These weights are bolder than a learner's.
+        return guarded if self._merit(guarded) <= without + SMALL * abs(without) else design
 
     def best_design(self, proven: Array, with_gpc: bool) -> Design:
-        """The firmest gains that the draws bear; the filter that best suits them; and GPC, as far as it pays."""
+        """The firmest gains that the draws bear, the filter that best suits them, and GPC."""
         # Where the state is measured, an alert filter is the safer against what no trial has shown.
         alert = self.game.problem.measure is None and not self.posterior.has_outliers.any()
         order = _ALERTNESSES if alert else _ALERTNESSES[::-1]
-        design = first_adequate(_designs(order[0], proven), self.expected_cost)
-        design = first_adequate((design._replace(alertness=value) for value in order), self.expected_cost)
+        design = first_adequate(_designs(order[0], proven), self._merit)
+        design = first_adequate((design._replace(alertness=value) for value in order), self._merit)
         if not with_gpc:
             return design
-        costs, sums = self.run(self.plan(design._replace(weights=0)))
-        weights = gpc.WEIGHTS.project(-np.linalg.lstsq(sums[1:], sums[0])[0].reshape(gpc.WEIGHTS.center.shape)).ravel()
-        trusted, guarded = design._replace(weights=weights), design._replace(weights=gpc.STEADY, guarded=True)
-        margin = SIGNIFICANCE * NEGLIGIBLE * abs(without := costs.mean())
-        if self.expected_cost(trusted) < without - margin:
-            return trusted
-        # No trial has shown its worth, but the next may bring a new load. These weights are bolder than a learner's.
-        return guarded if self.expected_cost(guarded) <= without + SMALL * abs(without) else design
+        # Under gusts, other gains may have won only by doing GPC's work.
+        rivals = [design] if design.gains is None else [design._replace(gains=None), design]
+        return first_adequate(map(self._with_gpc, rivals), self._merit)
 
     def static_policy(self, proven: Array) -> Policy:
         """The firmest gains that the draws bear without a filter, on the state as it is measured."""
@@ -166,6 +196,6 @@ class Loop:
             gains[..., : self.game.problem.dx] = plan.policy.gains
             latent = plan.latent._replace(policy=attrs.evolve(plan.latent.policy, gains=gains))
             trusting = np.broadcast_to(np.eye(*plan.observer.shape[1:]), plan.observer.shape)
-            return self.run(plan._replace(latent=latent, observer=trusting, gates=NO_GATE + plan.gates))[0].mean()
+            return self.run(plan._replace(latent=latent, observer=trusting, gates=NO_GATE + plan.gates)).costs.mean()
 
         return first_adequate(map(self.plan, _designs(1.0, proven)), unfiltered).policy

@@ -13,6 +13,7 @@ from nestedoco.numerics.tracing import compiled, take
 from nestedoco.support.types import Array
 from nestedoco_control.methods.adaptive.guard import Guard
 from nestedoco_control.methods.adaptive.identification.latent import longest_delay, mode_count
+from nestedoco_control.methods.adaptive.margins import no_margins
 from nestedoco_control.modelling.outputs import is_estimated
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.modelling.rotations import nearest
@@ -35,6 +36,7 @@ class FilteredPlan(NamedTuple):
     observer: Array  # (T + 1, latent, dy)
     gates: Array  # (T + 1, dy): a lone innovation beyond these is an outlier
     guarded: Array  # 1 if GPC acts through the guard
+    margins: Array  # (T, constraints): by which the plan was to keep clear of each
 
 
 def padded(problem: Problem, plan: FilteredPlan) -> FilteredPlan:
@@ -62,9 +64,8 @@ def on_rough_model(problem: Problem, nominal: NominalPlan, observer: Array | Non
     steps, dx, du, dy = problem.horizon + 1, problem.dx, problem.du, problem.dy
     observer = np.tile(np.eye(dx, dy, dy - dx), (steps, 1, 1)) if observer is None else observer
     drive, sensors, gates = np.eye(du, dx + du, dx), np.eye(2, 1) * np.ones(dy), np.full((steps, dy), NO_GATE)
-    return padded(
-        problem, FilteredPlan(nominal.policy, nominal, problem.x0, drive, sensors, observer, gates, np.float64(1))
-    )
+    rest = drive, sensors, observer, gates, np.float64(1), no_margins(problem)
+    return padded(problem, FilteredPlan(nominal.policy, nominal, problem.x0, *rest))
 
 
 class _World(NamedTuple):

@@ -23,6 +23,7 @@ class History(NamedTuple):
     steps: Array
     numbers: Array
     costs: Array
+    starts: Array  # the x0 of each trial's task
 
     @classmethod
     def empty(cls, problem: Problem) -> "History":
@@ -32,10 +33,14 @@ class History(NamedTuple):
             np.zeros((KEPT, T + 1, problem.dx)),
             np.zeros((KEPT, T, problem.du)),
         )
-        return cls(*arrays, np.zeros(KEPT, int), np.full(KEPT, -1), np.full(KEPT, np.inf))
+        return cls(
+            *arrays, np.zeros(KEPT, int), np.full(KEPT, -1), np.full(KEPT, np.inf), np.tile(problem.x0, (KEPT, 1))
+        )
 
     @classmethod
-    def of(cls, trial: Trial, measurements: np.ndarray, number: int, plan: Policy, weights: np.ndarray) -> "History":
+    def of(
+        cls, trial: Trial, measurements: Array, number: int, plan: Policy, weights: Array, start: Array
+    ) -> "History":
         """One slot's worth of a trial, up to where it ran away from its plan. Its last row then repeats."""
         strayed = np.abs(trial.states[:-1] - plan.states) @ np.sqrt(weights)
         usual = strayed[: trial.steps // 10 + 2].max() + np.ptp(plan.states, axis=0) @ np.sqrt(weights)
@@ -43,11 +48,13 @@ class History(NamedTuple):
         steps = min(trial.steps, np.cumprod(sane).sum())
         rows, cost = np.minimum(np.arange(len(measurements)), steps), trial.cost if steps == trial.steps else np.inf
         actions = trial.actions[rows[:-1].clip(0, max(steps - 1, 0))]
-        return cls(measurements[rows], trial.states[rows], actions, np.int64(steps), np.int64(number), np.float64(cost))
+        return cls(
+            measurements[rows], trial.states[rows], actions, np.int64(steps), np.int64(number), np.float64(cost), start
+        )
 
     def slot(self, number: int) -> int:
         """That of a trial; or if it is not kept, of the newest."""
-        return int(np.argmax(np.where(self.numbers == number, np.inf, self.numbers)))
+        return int(np.argmax(np.where((self.numbers == number) & (self.steps > 0), np.inf, self.numbers)))
 
     def _most_redundant(self, spared: int) -> int:
         """An older trial that is most like another. Once plans settle, only the varied ones show the Jacobians."""
@@ -66,6 +73,13 @@ class History(NamedTuple):
         return jax.tree.map(
             lambda rows, row: np.insert(np.delete(rows, dropped, 0), min(kept, KEPT - 1), row, 0), self, trial
         )
+
+    def over(self, horizon: int) -> "History":
+        """For another horizon: cut short, or as if the trials had ended early."""
+        rows = np.minimum(np.arange(horizon + 1), self.actions.shape[-2])
+        actions = self.actions[..., np.minimum(rows[:-1], self.actions.shape[-2] - 1), :]
+        paths = self.measurements[..., rows, :], self.states[..., rows, :], actions
+        return History(*paths, np.minimum(self.steps, horizon), *self[4:])
 
     def since(self, number: int) -> "History":
         """Without the trials before this one."""

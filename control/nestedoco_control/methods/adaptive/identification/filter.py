@@ -28,6 +28,7 @@ class Data(NamedTuple):
     measurements: Array  # (T + 1, K, dy)
     actions: Array  # (T + 1, K, du); the last row is not used
     seen: Array  # (T + 1, K)
+    shifts: Array  # (1, K, dx): of each trial's start from the problem's, if it belongs to an earlier task
 
 
 class Filtered(NamedTuple):
@@ -139,7 +140,6 @@ def smooth(model: LatentModel, data: Data, process: Array, sensor: Array) -> tup
         sensor,
         jnp.arange(len(process)),
     )
-    passed = jax.lax.scan(
-        forward, (jnp.tile(model.first_state(), (trials, 1)), nothing), (*inputs, model_steps(model))
-    )[1]
+    first = jnp.tile(model.first_state(), (trials, 1)).at[:, : noisy.stop].add(data.shifts[0])
+    passed = jax.lax.scan(forward, (first, nothing), (*inputs, model_steps(model)))[1]
     return passed[0], jax.lax.scan(backward, (nothing[0], nothing), passed, reverse=True)[1]

@@ -65,7 +65,7 @@ def identify(
         (steps[:, None] <= history.steps) & (history.steps > 0),
         history.actions[:, steps.clip(0, steps[-2])],
     )
-    data = Data(history.measurements.swapaxes(0, 1), actions.swapaxes(0, 1), seen)
+    data = Data(history.measurements.swapaxes(0, 1), actions.swapaxes(0, 1), seen, history.starts[None] - problem.x0)
     units = _units(problem, plan, history.states[slot], history.actions[slot], last, spread)
     anchor = history.states[slot, :-1], history.actions[slot]
     # Steps count as far from that trial's, and also as far from its plan beyond the usual, in case it ran away.

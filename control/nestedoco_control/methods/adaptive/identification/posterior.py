@@ -7,9 +7,10 @@ from typing import NamedTuple
 import attrs
 import numpy as np
 
-from nestedoco.numerics.points import flatten
-from nestedoco.numerics.tracing import Node, stack
+from nestedoco.numerics.points import flatten, unflatten
+from nestedoco.numerics.tracing import Node, stack, take
 from nestedoco.support.types import Array
+from nestedoco_control.methods.adaptive.identification.filter import JITTER
 from nestedoco_control.methods.adaptive.identification.fit import Fit
 from nestedoco_control.methods.adaptive.identification.latent import LatentModel, Parameters, Units
 from nestedoco_control.methods.adaptive.identification.noise import Noise
@@ -47,6 +48,20 @@ def _with_offsets(fit: Fit) -> LatentModel:
     return attrs.evolve(fit.model, start=fit.model.start + repeating[0], offsets=repeating[1:])
 
 
+def _roots(fit: Fit) -> list[np.ndarray]:
+    """Of the parameters' covariance given the gains, and given all that multiplies them.
+
+    Drawn together, such terms would cancel only to first order, and give plants that the trials rule out. So would a
+    short delay and a lag, since neither can be negative.
+    """
+    # No pruned term is quite ruled out, least of all by a single trial, along which many terms move alike.
+    least = SMALL ** min(fit.data.seen[0].sum() - 1, 2) * flatten(fit.prior._replace(delay=0 * fit.prior.delay))
+    variances, model = np.maximum(fit.variances, least[fit.free]), fit.model
+    gains, factors = (unflatten(np.ones(len(least)), fit.prior) for _ in range(2))
+    gains.gain[:] = factors.pace[:] = factors.weights[:, model.size + 1 - model.problem.du : model.size + 1] = JITTER
+    return [posterior_root(fit.gram, variances * flatten(held)[fit.free]) for held in (gains, factors)]
+
+
 def _standardised(variance: np.ndarray, score: np.ndarray, information: np.ndarray) -> np.ndarray:
     """A smoothed noise at its full size. The smoother's own estimate is smaller than the noise."""
     return score * np.sqrt(np.divide(variance, information, out=np.zeros_like(score), where=information > 0))
@@ -69,10 +84,26 @@ class Posterior:
     trials: np.ndarray  # the slots whose noise may come again
     anchor: tuple[Array, Array]  # the trial near which the model is known best
     deviation: Callable[..., np.ndarray] | None  # the error model's
+    _batches: dict[int, list[LatentModel]] = attrs.field(factory=dict, init=False)
 
     @property
     def noise(self) -> Noise:
         return self.fit.noise
+
+    def shortened(self, problem: Problem) -> "Posterior":
+        """For a problem with a shorter horizon. The parameters stay as well known as the whole trials made them."""
+        fit, T = self.fit, problem.horizon
+        model = attrs.evolve(fit.model, problem=problem, offsets=fit.model.offsets[:T], erring=fit.model.erring[:T])
+        by_step = {
+            name: getattr(fit.noise, name)[: T + 1] for name in Noise._fields[Noise._fields.index("sensor") + 1 :]
+        }
+        fit = fit.changed(data=take(fit.data, np.s_[: T + 1]), model=model, noise=fit.noise._replace(**by_step))
+        return attrs.evolve(self, fit=fit, anchor=take(self.anchor, np.s_[:T]))
+
+    @property
+    def states(self) -> np.ndarray:
+        """The problem's, smoothed, (K, T + 1, dx)."""
+        return self.fit.smoothed.states[..., : self.fit.model.problem.dx].swapaxes(0, 1)
 
     @functools.cached_property
     def model(self) -> LatentModel:
@@ -80,18 +111,20 @@ class Posterior:
 
     @functools.cached_property
     def problem(self) -> Problem:
-        """The task on the latent model."""
+        """The task on the latent model, without its constraints."""
         problem, start = self.model.problem, np.array(self.model.first_state(self.model.depth))
         cost = _OfState(problem)
-        return problem.replace(model=self.model, cost=cost, terminal_cost=cost, x0=start, measure=None)
+        return problem.replace(
+            model=self.model, cost=cost, terminal_cost=cost, x0=start, measure=None, constraints=None
+        )
 
-    @functools.cached_property
-    def _plants(self) -> list[LatentModel]:
-        """Draws of the parameters, each with the repeating error that it needs. No pruned term is quite ruled out."""
-        fit = self.fit
-        root = posterior_root(fit.gram, np.maximum(fit.variances, SMALL**2 * flatten(fit.prior)[fit.free]))
-        moves = np.random.default_rng(0).normal(size=(_PAIRS, len(root))) @ root
-        return [_with_offsets(fit.at(fit.values + move)) for move in (*moves, *-moves)]
+    def _plants(self, batch: int) -> list[LatentModel]:
+        """Draws of the parameters, each with the repeating error that it needs."""
+        if batch not in self._batches:
+            fit, rng = self.fit, np.random.default_rng(batch)
+            moves = np.vstack([rng.normal(size=(_PAIRS // 2, len(root))) @ root for root in _roots(fit)])
+            self._batches[batch] = [_with_offsets(fit.at(fit.values + move)) for move in (*moves, *-moves)]
+        return self._batches[batch]
 
     @property
     def has_outliers(self) -> np.ndarray:
@@ -120,7 +153,7 @@ class Posterior:
         unknown = shared * np.clip(1 - shared * information, 0, 1)
         return self.noise.by_step(self.noise.random) + unknown + self._distant(path)
 
-    def draws(self, path: Trajectory | None) -> Draws:
+    def draws(self, path: Trajectory | None, batch: int = 0) -> Draws:
         """Plants with the recorded trials' own noise, which keeps its colour. With no path, only that differs."""
         noise, smoothed, slots = self.noise, self.fit.smoothed, np.resize(self.trials, _PAIRS)
         information = np.diagonal(smoothed.process_information, axis1=2, axis2=3)
@@ -129,7 +162,7 @@ class Posterior:
         sensor = noise.sensor * np.minimum(noise.sensor_scales, FREEDOM)
         sensor = _standardised(sensor, smoothed.sensor_score, smoothed.sensor_information)[:, slots].swapaxes(0, 1)
         process, plants = process[..., slots].transpose(2, 0, 1), [self.model] * 2 * _PAIRS
-        rng = np.random.default_rng(0)
+        rng = np.random.default_rng(batch)
         for rows in *process, *sensor:  # the plan was fitted to this noise, but not to it at other times
             rows[1:] = np.roll(rows[1:], rng.integers(len(rows)), axis=0)
         # Even where nothing was ever disturbed, loops must differ by more than rounding.
@@ -137,7 +170,7 @@ class Posterior:
         if path is not None:  # an error of the model keeps its sign for a good part of a trial
             signs = rng.choice([-1, 1], (_PAIRS, 2 * _PAIRS, process.shape[2]))
             spells = np.arange(process.shape[1]) * 2 * _PAIRS // process.shape[1]
-            process, plants = process + signs[:, spells] * np.sqrt(self._distant(path)), self._plants
+            process, plants = process + signs[:, spells] * np.sqrt(self._distant(path)), self._plants(batch)
         parameters, start, offsets = stack([(plant.parameters, plant.start, plant.offsets) for plant in plants])
         process, sensor = np.concatenate([process, -process]), np.concatenate([sensor, -sensor])
         return Draws(parameters, start + process[:, 0], offsets + process[:, 1:], sensor)

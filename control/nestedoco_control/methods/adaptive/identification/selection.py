@@ -4,6 +4,8 @@ The likelihood has local optima: a gust, a lag, a nonlinear force and a resonanc
 gets a fit that begins with it. All begin from the rough model, and no early mistake outlives the trials that caused it.
 """
 
+from typing import Any
+
 import attrs
 import numpy as np
 import scipy.ndimage
@@ -38,6 +40,11 @@ def _pruned(fit: Fit, leader: Fit | None = None) -> Fit:
     if leader is not None and fit.residual_misfit > leader.misfit + SMALL * fit.seen.sum():
         return fit
     return refined(fit, 2 * _STEPS, SMALL**2)  # deeper colour than that would hide any slow error
+
+
+def _is_prompt(fit: Fit) -> bool:
+    """Whether it is a fit of disturbances, which allows no lag."""
+    return not fit.prior.lag.any()
 
 
 def _linear_prior(model: LatentModel) -> Parameters:
@@ -89,11 +96,11 @@ class Rivals:
         rows = now[:, :dx], drive[steps, slots], steps, now[:, dx : dx + du], trials, errors, trials == self.best
         return Transitions(*rows), drive, features[steps, slots]
 
-    def _disturbed(self) -> Fit:
+    def _disturbed(self, model: LatentModel, prior: Parameters) -> Fit:
         """Prompt actuators and exact sensors, under disturbances of any colour."""
-        prior, exact = _linear_prior(self.model), (RESOLUTION * self.model.units.output) ** 2
+        exact = (RESOLUTION * model.units.output) ** 2
         noise = self.noise.stationary()._replace(sensor=np.maximum(SMALL**4 * self.noise.sensor, exact))
-        fit = Fit.of(self.data, self.model, noise, prior._replace(lag=0 * prior.lag, delay=0 * prior.lag))
+        fit = Fit.of(self.data, model, noise, prior._replace(lag=0 * prior.lag, delay=0 * prior.lag))
         return refined(fit, 2 * _STEPS, (RESOLUTION / SMALL) ** 2, shape=Noise.stationary)
 
     def _resonant(self, source: Fit, rows: np.ndarray) -> Fit:
@@ -110,25 +117,33 @@ class Rivals:
         )
         return refined(Fit.of(self.data, attrs.evolve(model, modes=modes), self.noise, prior), _STEPS, 1.0)
 
-    def _nonlinear(self, source: Fit, rows: np.ndarray, error_model: ErrorModel, memory: Tree) -> tuple[Fit, ErrorFit]:
-        """The error model, fitted to the smoothed steps. If the actuators then prove slow, it is fitted again."""
-        model = self.model
-        for search in True, False:
-            steps, prior = self._transitions(source, model)[0], _linear_prior(model)
-            weights, basis = np.zeros_like(prior.weights), np.s_[rows, model.size + 1 :]
-            erring = _erring(steps, model) if weights[basis].size else model.erring
-            learned = error_model.fit(model.problem, take(steps, erring[steps.steps] > 0), memory)
-            if weights[basis].size:
-                weights[basis] = (learned.parameters.weights / model.units.change[:, None])[rows]
-                prior.weights[basis] = SMALL**2 + np.mean(weights[basis] ** 2, axis=1, keepdims=True)
-            parameters = model.parameters._replace(weights=weights, pace=0 * prior.pace)
-            model = attrs.evolve(
-                model, error_model=error_model, fitted=learned.parameters, parameters=parameters, erring=erring
-            )
-            source = refined(Fit.of(self.data, model, self.noise, prior), _STEPS - 1, 1.0, search)
-            if not (model := source.model).is_slow:
-                break
-        return _pruned(source), learned
+    def _with_error_model(
+        self, source: Fit, model: LatentModel, rows: np.ndarray, error_model: ErrorModel, memory: Tree
+    ) -> tuple[LatentModel, Parameters, ErrorFit]:
+        """A model whose error model is fitted to the source's smoothed steps, and its prior."""
+        steps, prior = self._transitions(source, model)[0], _linear_prior(model)
+        weights, basis = np.zeros_like(prior.weights), np.s_[rows, model.size + 1 :]
+        erring = _erring(steps, model) if weights[basis].size else model.erring
+        learned = error_model.fit(model.problem, take(steps, erring[steps.steps] > 0), memory)
+        if weights[basis].size:
+            weights[basis] = (learned.parameters.weights / model.units.change[:, None])[rows]
+            prior.weights[basis] = SMALL**2 + np.mean(weights[basis] ** 2, axis=1, keepdims=True)
+        parameters = model.parameters._replace(weights=weights, pace=0 * prior.pace)
+        changes = {"error_model": error_model, "fitted": learned.parameters, "parameters": parameters, "erring": erring}
+        return attrs.evolve(model, **changes), prior, learned
+
+    def _nonlinear(self, source: Fit, leader: Fit, *how: Any) -> tuple[Fit, ErrorFit]:
+        """The error model; fitted again if the actuators then prove slow, or under gusts if it does not win."""
+        model, prior, learned = prompt = self._with_error_model(source, self.model, *how)
+        fit = refined(Fit.of(self.data, model, self.noise, prior), _STEPS - 1, 1.0, search=True)
+        if fit.model.is_slow:
+            model, prior, learned = self._with_error_model(fit, fit.model, *how)
+            fit = refined(Fit.of(self.data, model, self.noise, prior), _STEPS - 1, 1.0)
+        fit = _pruned(fit)
+        if _if_better(fit, leader) is leader and _is_prompt(leader):
+            gusty = self._disturbed(*prompt[:2])
+            return (gusty, prompt[2]) if gusty.misfit < fit.misfit else (fit, learned)
+        return fit, learned
 
     def _calibrated(self, source: Fit, leader: Fit) -> Fit:
         """Sensors of another gain. Process noise could pass for that, so it must explain the trials without any."""
@@ -149,7 +164,8 @@ class Rivals:
 
     def likeliest(self, error_model: ErrorModel | None, memory: Tree, scalable: bool) -> tuple[Fit, ErrorFit]:
         """The fit of greatest evidence. In a `scalable` problem, nothing tells a sensor's gain from an actuator's."""
-        problem, learned, disturbed = self.model.problem, ErrorFit((), memory=memory), self._disturbed()
+        problem, learned = self.model.problem, ErrorFit((), memory=memory)
+        disturbed = self._disturbed(self.model, _linear_prior(self.model))
         linear = _pruned(
             refined(Fit.of(self.data, self.model, self.noise, _linear_prior(self.model)), _STEPS, 1.0, search=True)
         )
@@ -157,7 +173,7 @@ class Rivals:
         source = fit if is_estimated(problem) else disturbed  # estimated states are only as good as their fit
         own, rows = self.model.error_model is None, _unexplained(fit)  # a user's own error model is always used
         if error_model is not None and not self.model.parameters.physical.size and (own or rows.size):
-            nonlinear, learned = self._nonlinear(source, rows, error_model, memory)
+            nonlinear, learned = self._nonlinear(source, fit, rows, error_model, memory)
             fit = nonlinear if own else _if_better(nonlinear, fit)
             learned = learned if fit is nonlinear else learned._replace(deviation=None)
         leader = fit
@@ -173,7 +189,7 @@ class Rivals:
         if is_estimated(problem) and not scalable:
             fit = self._calibrated(linear, fit)
         learned = learned if fit is leader else learned._replace(deviation=None)
-        if fit is disturbed:  # now its noise may have outliers too
+        if _is_prompt(fit) and not fit.prior.poles.any():  # now its noise may have outliers too
             fit = fit.changed(noise=fit.noise._replace(distant=fit.noise.random[1]))
             for _ in range(_STEPS):
                 fit = fit.changed(noise=fit.noise.updated(fit.smoothed, self.data.seen, fit.model.units))

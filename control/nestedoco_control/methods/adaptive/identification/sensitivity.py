@@ -6,6 +6,7 @@ import attrs
 import jax
 import numpy as np
 
+from nestedoco.numerics.linalg import matmul
 from nestedoco.numerics.points import flatten, unflatten
 from nestedoco.numerics.tracing import compiled, take
 from nestedoco.support.types import Array
@@ -35,15 +36,21 @@ def _expand_trial(model: LatentModel, data: Data, predicted: Array, states: Arra
         return attrs.evolve(model, parameters=Parameters._make([*unflatten(vector, others), model.parameters.weights]))
 
     def at(predicted: Array, state: Array, recent: Array, t: Array, step: Array) -> tuple[Array, ...]:
-        def after(state: Array, more: Array, vector: Array) -> Array:
+        def driving(state: Array, vector: Array) -> Array:
             before = (np.arange(len(recent)) > t)[:, None] * (moved(vector).rest - model.rest)  # the start
-            return moved(vector).driven(state, moved(vector).drive(state, recent + before) + more, step)
+            return moved(vector).drive(state, recent + before)
 
+        # By the chain rule, so that the user's model is differentiated in as few directions as may be.
         drive, vector = model.drive(state, recent), flatten(others)
-        jacobians = jax.jacfwd(after, (0, 1, 2))(state, 0 * drive, vector)
+        by_state, by_drive = jax.jacfwd(model.driven, (0, 1))(state, drive, step)
+        direct = jax.jacfwd(lambda vector: moved(vector).driven(state, drive, step))(vector)
+        by_state, by_parameters = (
+            own + matmul(by_drive, through)
+            for own, through in zip((by_state, direct), jax.jacfwd(driving, (0, 1))(state, vector), strict=True)
+        )
         outputs = jax.jacfwd(lambda vector: moved(vector).output(predicted, t))(vector)
         modelled = model.problem.advance(model.split(state)[0], drive, step)
-        return drive, model.features(state, drive, step), modelled, *jacobians, outputs
+        return drive, model.features(state, drive, step), modelled, by_state, by_drive, by_parameters, outputs
 
     parts = jax.vmap(at)(
         predicted, states, kalman.recent_actions(model, data.actions), np.arange(len(states)), kalman.model_steps(model)

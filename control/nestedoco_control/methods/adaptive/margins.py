@@ -1,0 +1,145 @@
+"""Chance constraints: each is tightened by the closed loop's predicted spread (Hewing, Kabzan and Zeilinger, 2020).
+
+The accepted risk is shared evenly among all steps and constraints, by Boole's inequality. The spread is taken to be
+Gaussian, and is inflated until trials bear it out.
+"""
+
+from typing import NamedTuple
+
+import attrs
+import jax.numpy as jnp
+import numpy as np
+import scipy.ndimage
+import scipy.special
+
+from nestedoco.numerics.tracing import Node, to_numpy
+from nestedoco.support.types import Array
+from nestedoco_control.modelling.problem import Problem
+from nestedoco_control.planning.ilqr import Plan, ilqr
+from nestedoco_control.planning.trajectory import constraint_values
+
+FIRST_INFLATION = 2.0  # of the spread, before any prediction has been tested
+_COVER = 1.5  # margins are to be this many times the worst error of the last prediction
+_HARMLESS = 0.1  # an error within this share of its step's slack says nothing of the margins
+_RESOLUTION = 1e-4  # of a constraint's range: plans and estimates are no more exact
+_RESERVE = 1 / 4  # of the best trial's slack, as in an interior method's fraction-to-the-boundary rule
+_WINDOW = 3  # steps that share their spread: an event may come a step early or late
+_FIRST_SHARES = 1 / 2, 1 / 4, 1 / 16  # of the slack at the start. The first trial leaves unused the most that it can
+
+
+@attrs.frozen(eq=False)
+class _Tightened(Node):
+    problem: Problem
+    margins: Array
+
+    def __call__(self, state: Array, u: Array, t: Array) -> Array:
+        return self.problem.constraint_values(state[: self.problem.dx], u, t) + jnp.asarray(self.margins)[t]
+
+
+def tightened(task: Problem, problem: Problem, margins: Array) -> Problem:
+    """A task, whose state begins with the problem's, under the problem's constraints and these margins."""
+    return task if problem.constraints is None else task.replace(constraints=_Tightened(problem, margins))
+
+
+def values_along(problem: Problem, states: Array, actions: Array) -> np.ndarray:
+    if problem.constraints is None:
+        return np.zeros((problem.horizon, 0))
+    return to_numpy(constraint_values(problem, states[:, : problem.dx], actions))
+
+
+def _resolution(values: np.ndarray) -> np.ndarray:
+    return _RESOLUTION * np.abs(values).max(axis=0, where=np.isfinite(values), initial=1e-290)
+
+
+def keeps_clear(problem: Problem, states: Array, actions: Array) -> bool:
+    """Whether a path keeps the constraints, as far as estimated states can tell."""
+    return bool(((values := values_along(problem, states, actions)) <= _resolution(values)).all())
+
+
+def no_margins(problem: Problem) -> np.ndarray:
+    return np.zeros_like(_at_rest(problem))
+
+
+def _at_rest(problem: Problem) -> np.ndarray:
+    return values_along(problem, np.tile(problem.x0, (problem.horizon, 1)), problem.u_init)
+
+
+def first_plan(problem: Problem, best: Plan) -> tuple[Plan, np.ndarray]:
+    """With its margins. No spread can be predicted yet, but the start shows how much room each constraint leaves."""
+    room = no_margins(problem) + np.nan_to_num(-_at_rest(problem)[0], posinf=0).clip(0)
+    for share in _FIRST_SHARES if room.any() else ():
+        if (plan := to_numpy(ilqr(tightened(problem, problem, share * room), start=best.policy))).converged:
+            return plan, share * room
+    return best, 0 * room
+
+
+class Tightening(NamedTuple):
+    """What the next trial's margins depend on, besides its own spread."""
+
+    risk: float
+    inflation: float
+    reserve: np.ndarray  # (constraints,): the least margins
+
+    @classmethod
+    def after(cls, problem: Problem, best: tuple[Array, Array] | None, risk: float, inflation: float) -> "Tightening":
+        """Good predictions near the trials prove little of a long step, so part of the best trial's slack is kept.
+
+        Until a trial has succeeded, it is that of the start.
+        """
+        values = _at_rest(problem)[:1] if best is None else values_along(problem, *best)
+        return cls(risk, inflation, _RESERVE * np.nan_to_num(-values.max(axis=0), posinf=0).clip(0))
+
+    def exposure(self, planned: np.ndarray, drawn: np.ndarray) -> "Exposure":
+        """From the values on plants along a first axis. The spread is about the plan, so it covers a bias too."""
+        active = planned > -np.inf
+        errors = np.nan_to_num(np.where(active, drawn - planned, 0), nan=np.inf, posinf=np.inf)
+        spread = scipy.ndimage.maximum_filter1d(np.sqrt(np.mean(errors**2, axis=0)), _WINDOW, axis=0)
+        quantile = -scipy.special.ndtri(self.risk / max(active.sum(), 2))
+        lasting = quantile * np.maximum(spread, _resolution(planned))
+        margins = np.maximum(self.inflation * lasting, self.reserve)
+        return Exposure(planned, margins / quantile, margins, lasting)
+
+
+class Exposure(NamedTuple):
+    """How a plan stands to the constraints in closed loop. Each array is (T, constraints)."""
+
+    values: np.ndarray
+    spread: np.ndarray
+    margins: np.ndarray  # that this spread needs
+    lasting: np.ndarray  # the part of those that good predictions will not remove
+
+    @property
+    def chances(self) -> np.ndarray:
+        """Of a breach of each constraint at each step."""
+        return scipy.special.ndtr(np.nan_to_num(self.values / self.spread))
+
+    @property
+    def _scores(self) -> np.ndarray:
+        """In deviations from a breach. A step that is still on an edge after backing off cannot leave it."""
+        on_edge = np.abs(self.values) <= _resolution(self.values)
+        return np.where(on_edge, -np.inf, np.nan_to_num(self.values / self.spread))
+
+    @property
+    def binding(self) -> tuple[np.intp, ...]:
+        """Of the other steps and constraints, the nearest to a breach."""
+        return np.unravel_index(np.argmax(self._scores), self.values.shape)
+
+    @property
+    def risk(self) -> float:
+        """A bound on the chance of a breach at any of them."""
+        return scipy.special.ndtr(self._scores).sum()
+
+
+def avoidable_risks(exposures: list[Exposure]) -> np.ndarray:
+    """Each plan's chance of a breach, without what all run alike, as when the machine starts at a constraint's edge."""
+    chances = np.array([exposure.chances for exposure in exposures])
+    return np.sum(chances - chances.min(axis=0), axis=(1, 2))
+
+
+def next_inflation(inflation: float, planned: np.ndarray, margins: np.ndarray, actual: np.ndarray) -> np.float64:
+    """It falls, at most by half, as far as the margins would still have covered the trial; and rises if not."""
+    active = planned > -np.inf
+    shares = np.abs(actual[active] - planned[active]) / (margins + _HARMLESS * np.abs(planned))[active]
+    return np.float64(
+        max(inflation * np.clip(_COVER * np.nan_to_num(shares, posinf=np.inf).max(initial=0), 1 / 2, 4), 1)
+    )
