@@ -1,8 +1,10 @@
 """The logs that a state was learned from. They are kept in its notes, so that any trial can be taken back."""
 
 import base64
+import contextlib
 import tempfile
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +31,22 @@ def _decoded(record: dict[str, Any]) -> PastTrial:
     return PastTrial(log, np.array(record["predicted"]), np.array(record["modelled"]), plan)
 
 
+@contextlib.contextmanager
+def _scratch() -> Iterator[Path]:
+    path = Path(tempfile.gettempdir(), f"nestedoco-{uuid.uuid4().hex}.npz")
+    with interrupts.cleaning(lambda: path.unlink(missing_ok=True)):
+        yield path
+
+
+def start_task(controller: nc.Controller, notes: dict[str, Any]) -> None:
+    """Give a controller that has only another task's experience the notes of that task, with an empty journal."""
+    with _scratch() as path, interrupts.held_back():
+        controller.save(path)
+        base = base64.b64encode(path.read_bytes()).decode()
+    journal = {**notes.get("journal", {}), "before": 0, "base": base, "trials": []}
+    controller.notes = {**notes, "logs": [], "journal": journal}
+
+
 class Journal:
     """A controller, and the logs of its latest trials.
 
@@ -41,7 +59,8 @@ class Journal:
         self.fingerprints: list[dict[str, Any]] = controller.notes.setdefault("logs", [])
         trials, kept = len(controller.costs), controller.notes.get("journal")
         point = [*bench.measured_at_rest.tolist(), *bench.action_at_rest.tolist()]
-        if trials and point != (kept["operating_point"] if kept else [0.0] * len(point)):
+        has_learned = trials or (kept and kept["base"])
+        if has_learned and point != (kept or {}).get("operating_point", [0.0] * len(point)):
             raise InputError(f"{state} cannot be resumed: it was learned about another operating point")
         if kept is None or kept["before"] + len(kept["trials"]) != trials:
             base = base64.b64encode(state.read_bytes()).decode() if trials else None
@@ -63,8 +82,7 @@ class Journal:
         problem, method = self.controller.problem, self.controller.method
         if self._kept["base"] is None:
             return nc.Controller(problem, method)
-        path = Path(tempfile.gettempdir(), f"nestedoco-{uuid.uuid4().hex}.npz")
-        with interrupts.cleaning(lambda: path.unlink(missing_ok=True)):
+        with _scratch() as path:
             with interrupts.held_back():
                 path.write_bytes(base64.b64decode(self._kept["base"]))
             return nc.Controller.load(path, problem, method)

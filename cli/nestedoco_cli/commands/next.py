@@ -12,8 +12,9 @@ import numpy as np
 
 import nestedoco as no
 import nestedoco_control as nc
+from nestedoco.support.archive import load_archive
 from nestedoco_cli import interrupts, options
-from nestedoco_cli.journal import Journal
+from nestedoco_cli.journal import Journal, start_task
 from nestedoco_cli.locking import locked
 from nestedoco_cli.output import Output, rendered
 from nestedoco_cli.reading.problem_file import MachineStudy, blaming, read_machine_study
@@ -23,6 +24,7 @@ from nestedoco_cli.trial_figure import draw_trial
 from nestedoco_control.methods.registry import METHODS
 from nestedoco_control.modelling.outputs import hidden_size
 from nestedoco_control.modelling.sizes import MAX_TRIALS
+from nestedoco_control.running import state_file
 from nestedoco_control.running.logs.adherence import Adherence
 from nestedoco_control.running.logs.breaches import Breach
 from nestedoco_control.running.logs.records import IssuedPlan
@@ -57,15 +59,38 @@ def _check_arguments(arguments: argparse.Namespace) -> None:
         raise no.InputError("--baseline needs the log of a run of the machine's own controller")
 
 
+def _for_new_task(arguments: argparse.Namespace, study: MachineStudy, header: dict[str, Any]) -> nc.Controller:
+    state, changed = arguments.state, f"the task in {arguments.problem} has changed since {arguments.state} was written"
+    if arguments.log is not None or arguments.undo:
+        raise no.InputError(
+            f"{changed}, so nothing was changed. Finish with the old task's trials first, under the problem file as it "
+            "was. Then give no log, to get the new task's first plan"
+        )
+    try:
+        method = state_file.saved_method(header["method"], None) if arguments.method is None else arguments.method
+        controller = nc.Controller(study.problem, method, experience=state)
+    except no.InputError as error:
+        raise no.InputError(f"{changed}, and {error}. Add --method adaptive, or start a new state") from None
+    start_task(controller, header["notes"])
+    _log.warning(f"{changed}. The plan uses what was learned of the machine, and trials are counted from 1 again")
+    return controller
+
+
 def _controller(arguments: argparse.Namespace, study: MachineStudy) -> nc.Controller:
     method = arguments.method and METHODS[arguments.method]()
-    if os.path.exists(arguments.state):
+    if not os.path.exists(arguments.state):
+        with blaming(arguments.problem):
+            return nc.Controller(study.problem, method or "adaptive")
+    try:
         controller = nc.Controller.load(arguments.state, study.problem, method)
-        if not isinstance(controller.policy, nc.Policy):
-            raise no.InputError(f"{arguments.state} holds a policy's parameters, which are no plan")
-        return controller
-    with blaming(arguments.problem):
-        return nc.Controller(study.problem, method or "adaptive")
+    except no.InputError:
+        header, arrays = load_archive(arguments.state, state_file.KIND)
+        if not state_file.is_of_another_task(study.problem, header, arrays):
+            raise
+        return _for_new_task(arguments, study, header)
+    if not isinstance(controller.policy, nc.Policy):
+        raise no.InputError(f"{arguments.state} holds a policy's parameters, which are no plan")
+    return controller
 
 
 def _take_in(

@@ -340,13 +340,14 @@ class Controller:
         cost = np.float64(mean_cost(self.problem, states, actions) if whole else np.inf)
         return Trial(states, actions, np.int64(real), cost)
 
-    def _adopt(self, trial: Trial, logged: bool, by_baseline: bool) -> None:
-        """Tell the adaptive method of a trial that another controller ran."""
+    def _note(self, trial: Trial, logged: bool, by_baseline: bool) -> None:
+        """Tell the adaptive method how a trial was run."""
         planner, state = self._outer.learner, self._outer_state
-        if isinstance(planner, Replanner) and (
-            by_baseline or (logged and not self.costs and not followed(self.problem, self._own_policy, trial))
-        ):
-            play, memory = planner.adopt(self._play, state.memory, trial)
+        if isinstance(planner, Replanner):
+            foreign = logged and not self.costs and not followed(self.problem, self._own_policy, trial)
+            play, memory = planner.note(
+                self._play, state.memory, trial, logged and not by_baseline, by_baseline or foreign
+            )
             self._outer_state = state._replace(point=flatten(play), memory=memory)
 
     def _learn(
@@ -357,7 +358,7 @@ class Controller:
             trial = self._as_trial(measured, actions, failed)
             measured = measured[np.minimum(np.arange(self.problem.horizon + 1), trial.steps)]
             self._advise(trial, measured)
-            self._adopt(trial, position is None, by_baseline)
+            self._note(trial, position is None, by_baseline)
             position = position or self._first_position()
             episode = Episode(np.int64(len(self.costs)), (trial, measured), np.int64(max(trial.steps, 1)))
             outer, inner, _ = to_numpy(

@@ -1,6 +1,6 @@
 """What a saved controller holds: its arrays by name, and enough to recognise its problem and its method."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -120,6 +120,19 @@ def require_machine(problem: Problem, sizes: Mapping[str, int], arrays: Mapping[
     probes = to_numpy(_probe(problem, arrays["problem.states"][shared], arrays["problem.actions"][shared]))
     for name in "model", "measure":
         _require_same(name, probes.get(name), arrays[key][shared] if (key := f"problem.{name}") in arrays else None)
+
+
+def is_of_another_task(problem: Problem, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> bool:
+    """Whether a state is of this problem's machine, but not of the problem."""
+
+    def passes(check: Callable[..., None]) -> bool:
+        try:
+            check(problem, header["sizes"], arrays)
+        except (InputError, KeyError):
+            return False
+        return True
+
+    return passes(require_machine) and not passes(require_problem)
 
 
 def describe(value: Any) -> Any:

@@ -15,7 +15,7 @@ from nestedoco_cli.output import Output, rendered
 from nestedoco_cli.reading.problem_file import read_linear_study, read_machine_study
 from nestedoco_cli.trial_figure import draw_trial
 from support.command import EXAMPLES, nestedoco
-from support.machines import REFERENCE, Rig, best_tracking, resonance, stage
+from support.machines import REFERENCE, Rig, best_tracking, resonance, stage, tracking_cost
 
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 REAL = resonance(8, 0.3, 1.2)
@@ -377,3 +377,18 @@ def test_one_file_serves_both_commands():
         np.testing.assert_allclose(A, np.diag(np.exp([-2, -4])))
     assert np.ravel(machine.limits).tolist() == [0, 9]
     assert "nestedoco next" in nestedoco("run", "stage.toml").refusal
+
+
+def test_an_edited_task_keeps_what_was_learned_of_the_machine():
+    shutil.copy(FIXTURES / "controller-outputs-format-1.npz", "state")
+    run_machine(Rig(REAL), actions=np.zeros(80))
+    np.savetxt("stage.csv", reference := np.clip(np.arange(80) / 25 - 1, 0, 1), header="position_mm", comments="")
+    before = files()
+    assert "Finish with the old task's trials first" in next_plan("log.csv").refusal and files() == before
+    assert next_plan().json["trials"] == 0
+    first = plan()["u1"]
+    assert tracking_cost(REAL, first[:, None], reference) < 1.15 * best_tracking(REAL, reference)
+    run_machine(Rig(REAL))
+    assert next_plan("log.csv").json["trials"] == 1
+    next_plan("--undo", "1")
+    np.testing.assert_array_equal(plan()["u1"], first)

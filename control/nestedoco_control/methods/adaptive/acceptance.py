@@ -34,6 +34,7 @@ class Progress(NamedTuple):
     predicted: Array = np.int64(0)  # accepted trials in a row that cost what was forecast
     inflation: Array = np.float64(FIRST_INFLATION)  # of the spread that sets the margins
     baseline: Array = np.int64(-1)  # the number of the last trial that another controller ran, if any
+    logged: Array = np.False_  # whether the last trial ran by itself, without the filter and GPC
     scatter: Array = np.float64(np.inf)  # that was forecast for the best trial
 
     @property
@@ -65,7 +66,8 @@ class Progress(NamedTuple):
         """Given the costs of a trial and of the last that was accepted, and the least of the kept trials'."""
         counted, forecast = self._replace(trials=self.trials + 1, predicted=np.int64(0)), self.forecast
         # One trial cannot tell what repeats, so a plan made from it says nothing of how far later ones may go.
-        shorter = np.float64(_SHRINK * (1 + forecast.proximity) - 1) * (self.trials > 1)
+        # But whoever gives a baseline would rather be slow than fail again.
+        shorter = np.float64(_SHRINK * (1 + forecast.proximity) - 1) * (self.trials > 1 or self.baseline >= 0)
         if np.isinf(cost):  # if even the best trial fails, there is none to return to
             lost = self.best < 0 or self.repeating
             return (

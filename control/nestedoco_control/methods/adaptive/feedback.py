@@ -39,6 +39,7 @@ class Design(NamedTuple):
     gains: Array = None  # on the problem's state, in place of the backward pass's
     weights: Array = None  # GPC's, if it is on
     guarded: bool = False
+    filtered: bool = True  # or else the gains act on the state as it is measured
 
 
 def first_adequate(options: Iterable[T], cost: Callable[[T], float]) -> T:
@@ -52,6 +53,14 @@ def first_adequate(options: Iterable[T], cost: Callable[[T], float]) -> T:
 def _designs(alertness: float, proven: Array) -> list[Design]:
     """From firm to soft. The best trial's gains come last, for a model that fits the trials with wrong Jacobians."""
     return [*(Design(softness, alertness) for softness in _SOFTNESSES), Design(0.0, alertness, proven)]
+
+
+def _unfiltered(plan: FilteredPlan) -> FilteredPlan:
+    gains = np.zeros_like(plan.latent.policy.gains)
+    gains[..., : plan.policy.gains.shape[-1]] = plan.policy.gains
+    latent = plan.latent._replace(policy=attrs.evolve(plan.latent.policy, gains=gains))
+    trusting = np.broadcast_to(np.eye(*plan.observer.shape[1:]), plan.observer.shape)
+    return plan._replace(latent=latent, observer=trusting, gates=NO_GATE + plan.gates)
 
 
 class Outcomes(NamedTuple):
@@ -145,7 +154,8 @@ class Loop:
         sensors = np.stack([1 + model.parameters.sensor_gain, model.parameters.sensor_offset * model.units.output])
         static = Policy(states[:-1, :dx], actions, better.gains[..., :dx] * (hidden_size(model.problem) == 0))
         rest = drive, sensors, observer.gains, gates, np.float64(design.guarded), np.zeros_like(self.constraints)
-        return FilteredPlan(static, latent, states[0], *rest)
+        plan = FilteredPlan(static, latent, states[0], *rest)
+        return plan if design.filtered else _unfiltered(plan)
 
     def run(self, plan: FilteredPlan, weights: Array = None, draws: Draws | None = None) -> Outcomes:
         weights = np.zeros(gpc.WEIGHTS.size) if weights is None else weights
@@ -188,14 +198,6 @@ class Loop:
         rivals = [design] if design.gains is None else [design._replace(gains=None), design]
         return first_adequate(map(self._with_gpc, rivals), self._merit)
 
-    def static_policy(self, proven: Array) -> Policy:
-        """The firmest gains that the draws bear without a filter, on the state as it is measured."""
-
-        def unfiltered(plan: FilteredPlan) -> float:
-            gains = np.zeros_like(plan.latent.policy.gains)
-            gains[..., : self.game.problem.dx] = plan.policy.gains
-            latent = plan.latent._replace(policy=attrs.evolve(plan.latent.policy, gains=gains))
-            trusting = np.broadcast_to(np.eye(*plan.observer.shape[1:]), plan.observer.shape)
-            return self.run(plan._replace(latent=latent, observer=trusting, gates=NO_GATE + plan.gates)).costs.mean()
-
-        return first_adequate(map(self.plan, _designs(1.0, proven)), unfiltered).policy
+    def static_design(self, proven: Array) -> Design:
+        """The firmest gains that the draws bear without a filter, for a machine that runs the policy by itself."""
+        return first_adequate((design._replace(filtered=False) for design in _designs(1.0, proven)), self._merit)

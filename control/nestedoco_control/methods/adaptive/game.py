@@ -9,7 +9,7 @@ import numpy as np
 
 from nestedoco.learners.base import Feedback
 from nestedoco.numerics.linalg import matvec
-from nestedoco.numerics.tracing import compiled, take
+from nestedoco.numerics.tracing import compiled, take, to_numpy
 from nestedoco.support.types import Array
 from nestedoco_control.methods.adaptive.guard import Guard
 from nestedoco_control.methods.adaptive.identification.latent import longest_delay, mode_count
@@ -17,10 +17,11 @@ from nestedoco_control.methods.adaptive.margins import no_margins
 from nestedoco_control.modelling.outputs import is_estimated
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.modelling.rotations import nearest
-from nestedoco_control.planning.trajectory import Policy
+from nestedoco_control.planning.trajectory import Policy, model_errors
 from nestedoco_control.trials import gpc
 from nestedoco_control.trials.estimation import unwrapped
 from nestedoco_control.trials.game import NominalPlan, PlanGame
+from nestedoco_control.trials.method import lq_step, plain_nominal
 
 NO_GATE = 1e300  # a play must be finite
 
@@ -66,6 +67,13 @@ def on_rough_model(problem: Problem, nominal: NominalPlan, observer: Array | Non
     drive, sensors, gates = np.eye(du, dx + du, dx), np.eye(2, 1) * np.ones(dy), np.full((steps, dy), NO_GATE)
     rest = drive, sensors, observer, gates, np.float64(1), no_margins(problem)
     return padded(problem, FilteredPlan(nominal.policy, nominal, problem.x0, *rest))
+
+
+def along(problem: Problem, plan: FilteredPlan, policy: Policy, states: Array) -> FilteredPlan:
+    """A plan that follows a trial's T + 1 states on the rough model, with another plan's filter and without GPC."""
+    tables = gpc.tables(*lq_step(problem, states, policy.actions), np.float64(0), np.False_)
+    nominal = plain_nominal(problem, policy, to_numpy(model_errors(problem, states, policy.actions)), tables)
+    return on_rough_model(problem, nominal, plan.observer[:, : problem.dx])
 
 
 class _World(NamedTuple):

@@ -13,7 +13,7 @@ from nestedoco.support.types import Array, Tree
 from nestedoco_control.methods.adaptive.acceptance import NEGLIGIBLE, PATIENCE, Forecast, Progress
 from nestedoco_control.methods.adaptive.errors.base import ErrorModel
 from nestedoco_control.methods.adaptive.errors.gaussian_process import GaussianProcess
-from nestedoco_control.methods.adaptive.game import FilteredPlan, FilterGame, on_rough_model, padded
+from nestedoco_control.methods.adaptive.game import FilteredPlan, FilterGame, along, on_rough_model, padded
 from nestedoco_control.methods.adaptive.history import History
 from nestedoco_control.methods.adaptive.identification.identify import identify
 from nestedoco_control.methods.adaptive.identification.posterior import Posterior
@@ -99,12 +99,17 @@ class Replanner(Planner):
         """Whether to go back to the machine's own controller for the next trial."""
         return memory.progress.repeating and memory.progress.baseline_leads and self.options.trust_region
 
-    def adopt(self, plan: FilteredPlan, memory: Memory, trial: Trial) -> tuple[FilteredPlan, Memory]:
-        """What to `replan` from, if that controller ran this trial: its path takes the place of the plan's."""
-        problem, progress = self.search.game.problem, memory.progress
-        policy = Policy(trial.states[:-1], trial.actions, plan.policy.gains)
-        plan = plan._replace(policy=policy, margins=0 * plan.margins) if trial.steps >= problem.horizon - 1 else plan
-        return plan, memory._replace(progress=progress._replace(baseline=progress.trials))
+    def note(
+        self, plan: FilteredPlan, memory: Memory, trial: Trial, logged: bool, by_baseline: bool
+    ) -> tuple[FilteredPlan, Memory]:
+        """What to `replan` from, given how a trial was run. A baseline's path takes the place of the plan's."""
+        progress = memory.progress._replace(logged=np.bool(logged))
+        if by_baseline:
+            progress = progress._replace(baseline=progress.trials)
+            if trial.steps >= len(trial.actions) - 1:
+                policy = Policy(trial.states[:-1], trial.actions, plan.policy.gains)
+                plan = along(self.search.game.problem, plan, policy, trial.states)
+        return plan, memory._replace(progress=progress)
 
     def inherit(self, memory: Memory, history: History) -> tuple[FilteredPlan, Memory]:
         """The first plan and memory, given the trials of an earlier task, with its best one last."""
@@ -167,11 +172,17 @@ class Replanner(Planner):
             caution = _NO_STEP  # in case the baseline is known only from a log
         trial = (posterior.states[slot], history.actions[slot]) if progress.best >= 0 else None
         tightening = Tightening.after(problem, trial, options.risk, float(progress.inflation))
-        proposal = self.search.propose(posterior, best.policy, trial, caution, tightening, options.gpc)
-        if proposal is None:
-            return best, memory._replace(progress=progress._replace(failures=np.int64(PATIENCE)))
+        proposal = self.search.propose(
+            posterior, best.policy, trial, caution, tightening, options.gpc, bool(progress.logged)
+        )
+        gain, negligible = (
+            (-np.inf, 0) if proposal is None else (proposal[1].reduction, NEGLIGIBLE * abs(proposal[1].cost))
+        )
+        # A baseline is known to be safe, so there is no need to retreat from it.
+        if progress.failures < PATIENCE and (proposal is None or (progress.baseline_leads and gain < -negligible)):
+            return self._next(memory._replace(progress=progress._replace(failures=np.int64(PATIENCE))), posterior)
         # Each new plan is a risk. Once one is proven, only a real gain, or a needed retreat, is worth that.
-        if progress.converged and abs(proposal[1].reduction) <= NEGLIGIBLE * abs(proposal[1].cost):
+        if proposal is None or (progress.converged and abs(gain) <= negligible):
             return best, memory
         return padded(problem, proposal[0]), memory._replace(progress=progress._replace(forecast=proposal[1]))
 

@@ -14,6 +14,7 @@ from nestedoco_control.methods.adaptive.identification.posterior import Posterio
 from nestedoco_control.methods.adaptive.identification.regression import SIGNIFICANCE
 from nestedoco_control.methods.adaptive.margins import Tightening
 from nestedoco_control.methods.adaptive.trust_region import TrustRegion
+from nestedoco_control.modelling.outputs import is_estimated
 from nestedoco_control.modelling.problem import Problem
 from nestedoco_control.planning.backward_pass import backward_pass, linearise
 from nestedoco_control.planning.ilqr import Plan
@@ -74,11 +75,13 @@ class Search(Node):
         caution: float | None,
         tightening: Tightening,
         gpc: bool,
+        logged: bool,
     ) -> tuple[FilteredPlan, Forecast] | None:
         """The plan of least expected cost, among shorter and longer steps from the best trial, and other optima.
 
         Without a `caution`, which is the least proximal weight, it is the best plan on the model.
         There is none if the model offers nothing but to repeat the best trial.
+        If trials are `logged`, the machine runs the static policy, so the margins are for that.
         """
         task, planned = posterior.problem, (np.vstack([best.states, best.states[-1:]]), best.actions)
         # What was applied may have answered disturbances that will not come again. Then its plan is the better start.
@@ -90,17 +93,20 @@ class Search(Node):
         if not (candidates := [Candidate(Loop.about(self.game, posterior, path), weight) for path, weight in paths]):
             return None
         design = candidates[-1].loop.best_design(best.gains, gpc)
+        problem, static = self.game.problem, None
+        if problem.constraints is not None and logged and not is_estimated(problem):
+            static = candidates[-1].loop.static_design(best.gains)
         candidates = candidates[:1] if caution is None else candidates
-        if self.game.problem.constraints is not None:
-            candidates = BackOff(region, design, tightening).safest(candidates)
+        if problem.constraints is not None:
+            candidates = BackOff(region, static or design, tightening).safest(candidates)
         loop, proximity, exposure, price = first_adequate(candidates, lambda each: each.loop.expected_cost(design))
         plan = loop.plan(design)
         if exposure is not None:
             if exposure.risk > 1 / 2 and trial is not None:  # the best trial, at least, is known to be safe
                 return None
             plan = plan._replace(margins=np.nan_to_num(exposure.margins))
-        if self.game.problem.measure is None:
-            plan = plan._replace(policy=loop.static_policy(best.gains))
+        if problem.measure is None:
+            plan = plan._replace(policy=loop.plan(static or loop.static_design(best.gains)).policy)
         doubtful, noisy = (loop.run(plan, design.weights, draws).costs for draws in (None, posterior.draws(None)))
         # Medians keep one draw that diverges from excusing every later trial.
         cost, scatter = np.median(noisy), min(SIGNIFICANCE * scipy.stats.median_abs_deviation(noisy), noisy.std())
