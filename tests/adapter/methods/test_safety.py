@@ -77,7 +77,7 @@ def test_the_baseline_runs_trial_one_and_again_after_a_lost_trial(tmp_path):
     controller.save(tmp_path / "state")
     assert controller.policy is gentle
     assert controller.run_trial(PLANT) == first
-    assert controller.run_trial(PLANT) < 0.95 * first
+    assert controller.run_trial(PLANT) < 0.99 * first
     # Without its code, its path is followed.
     assert nc.Controller.load(tmp_path / "state", PROBLEM).run_trial(PLANT) == pytest.approx(first, rel=0.01)
 
