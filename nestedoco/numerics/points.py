@@ -34,7 +34,7 @@ def flatten(point: Tree) -> Array:
     pieces: list[Array] = []
     for scalars, group in itertools.groupby(map(jnp.ravel, leaves), lambda leaf: leaf.size == 1):
         run = list(group)
-        pieces += [_stack(run)] if scalars and not xla.options else run
+        pieces += [_stack(run)] if scalars and not xla.tuned else run
     return jnp.concatenate(pieces)
 
 

@@ -184,12 +184,13 @@ class _Compilation:
         missing: A call that tracing has met, and that the skeleton's snapshots are not ready for.
     """
 
-    def __init__(self, function: Callable[..., Any], skeleton: Hashable, _shapes: Hashable, options: Any) -> None:
+    def __init__(self, function: Callable[..., Any], skeleton: Hashable, _shapes: Hashable, tuned: bool | None) -> None:
         def traced(arrays: list[Array]) -> Any:
             return _in_mode(False, function, *combine(arrays, skeleton))
 
         traced.__name__ = function.__name__
-        self.run = jax.jit(traced, compiler_options=dict(options))
+        # Within a caller's transformation, `tuned` is None, and the options are the caller's to choose.
+        self.run = jax.jit(traced, compiler_options={} if tuned is None else dict(xla.known_options()))
         self.traceable = True
         self.missing: Call | None = None
 
@@ -232,7 +233,7 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
         def attempt(calls: Sequence[Call]) -> R:
             arrays, skeleton = _partition(leaves, structure, calls)
             arrays, joining = _unseen(arrays), is_traced(arrays)
-            code = compilations(skeleton, tuple([array.shape for array in arrays]), () if joining else xla.options)
+            code = compilations(skeleton, tuple([array.shape for array in arrays]), None if joining else xla.tuned)
             if code.missing is not None:
                 raise UntracedError(code.missing)
             try:
@@ -331,7 +332,7 @@ def as_one_kernel(compute: Callable[..., R], *operands: Tree) -> R:
 
     XLA would otherwise share the operations among threads, which take longer to wake than a small problem runs.
     """
-    if not xla.options:
+    if not xla.tuned:
         return compute(*operands)
 
     @jax.jit  # so that asking for its shapes does not trace it again

@@ -1,4 +1,4 @@
-"""Optional settings that suit XLA's CPU compiler to small models in long loops."""
+"""Settings that suit XLA's CPU compiler to small models in long loops."""
 
 import functools
 import os
@@ -20,8 +20,8 @@ _WANTED = (
 # Handing a program to another thread takes longer than a small one runs.
 _ASYNC_DISPATCH = "jax_cpu_enable_async_dispatch"
 
-options: tuple[tuple[str, object], ...] = ()
-"""The compiler options in force for this library's own compilations."""
+tuned = False
+"""Whether `tune_xla` is in force."""
 
 
 def tune_xla() -> None:
@@ -30,24 +30,24 @@ def tune_xla() -> None:
     It adds a flag to `XLA_FLAGS` and has JAX run programs on the calling thread. Both affect the whole process, so
     the library never does this by itself. Settings that the installed XLA does not know are skipped.
     """
-    global options
+    global tuned
     flags = os.environ.get("XLA_FLAGS", "")
     if "--xla_backend_extra_options" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_LOOP_FLAG}".strip()
     if _ASYNC_DISPATCH in jax.config.values and _ASYNC_DISPATCH.upper() not in os.environ:
         jax.config.update(_ASYNC_DISPATCH, False)
-    options = known_options()
-
-
-def known_options() -> tuple[tuple[str, object], ...]:
-    """The wanted compiler options that this XLA knows. Each affects only the compilation that it is given to."""
-    return tuple(option for option in _WANTED if _is_known(option))
+    tuned = True
 
 
 @functools.cache
-def _is_known(option: tuple[str, object]) -> bool:
+def known_options() -> tuple[tuple[str, object], ...]:
+    """The wanted compiler options that this XLA knows. Each affects only the compilation that it is given to."""
+    return _WANTED if _are_known(*_WANTED) else tuple(filter(_are_known, _WANTED))
+
+
+def _are_known(*options: tuple[str, object]) -> bool:
     try:
-        jax.jit(lambda x: x, compiler_options=dict([option])).lower(np.float32(0)).compile()
+        jax.jit(lambda x: x, compiler_options=dict(options)).lower(np.float32(0)).compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -48,7 +48,7 @@ def _work(
 ) -> list[Outcome]:
     if build != _build():
         raise InputError(f"a worker has nestedoco {_build()}, but the sweep needs {build}")
-    if tuned and not xla.options:
+    if tuned and not xla.tuned:
         xla.tune_xla()
     values = {name: _unpacked(packed) for name, packed in arguments.items()}
     return compute(Case({}, _unpacked(function), values, batch), seeds)
@@ -141,7 +141,7 @@ def run_on_cluster(
         def submit(job: Job) -> Any:
             arguments = {name: pack(value) for name, value in job.case.arguments.items()}
             task = pack(job.case.function), arguments, job.case.batch, job.seeds
-            call = pickle.dumps(functools.partial(_work, *task, _build(), bool(xla.options)))
+            call = pickle.dumps(functools.partial(_work, *task, _build(), xla.tuned))
             with warnings.catch_warnings():
                 # Scattered data, Dask's remedy, would be lost with its worker.
                 warnings.filterwarnings("ignore", "Sending large graph")

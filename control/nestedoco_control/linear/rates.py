@@ -41,8 +41,8 @@ class Instance(NamedTuple):
 
     def hindsight_cost(self, reference: np.ndarray) -> float:
         """Exact, since with one level idle the comparator is a small bounded least-squares fit to the mean of r."""
+        import scipy
         import scipy.optimize  # these two take a second to import
-        import scipy.signal
 
         def states(pushes: np.ndarray) -> np.ndarray:
             return scipy.signal.lfilter([0, 1], [1, -_POLE], pushes, axis=0)

@@ -1,7 +1,7 @@
 """Decide whether a linear system is stable, and find a gain that makes it so."""
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from nestedoco.support.checks import InputError
 from nestedoco_control.linear.riccati import PlanCurvature

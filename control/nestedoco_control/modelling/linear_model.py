@@ -7,7 +7,7 @@ from typing import Any
 
 import attrs
 import numpy as np
-import scipy.linalg
+import scipy
 
 from nestedoco.numerics.linalg import matvec
 from nestedoco.numerics.tracing import Node

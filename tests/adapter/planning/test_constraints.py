@@ -192,7 +192,7 @@ def test_obstacles_under_jit_and_vmap():
         return _solve_regular(around(radius, centre), STILL, 100, 1e-10, ROUNDS)
 
     with jax.enable_x64(True):
-        batched = jax.jit(jax.vmap(plan), compiler_options=dict(xla.options))
+        batched = jax.jit(jax.vmap(plan), compiler_options=dict(xla.known_options()))
         plans = to_numpy(batched(np.array([1, 2.5]), np.array([-0.3, -0.3])))
     assert plans.converged.tolist() == [True, False] and "at step 0" in plans.status.message
     assert plans.cost[0] == pytest.approx(by_scipy(1, -0.3), rel=1e-5)

@@ -87,7 +87,7 @@ xla._LOOP_FLAG = xla._LOOP_FLAG.replace("threshold", "gone")
 xla._WANTED = tuple((f"{name}_gone", value) for name, value in xla._WANTED)
 xla._ASYNC_DISPATCH += "_gone"
 no.tune_xla()
-print(xla.options, no.Ball([0, 0], 5).project([6, 8]).round(9).tolist())
+print(xla.known_options(), no.Ball([0, 0], 5).project([6, 8]).round(9).tolist())
 """
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)

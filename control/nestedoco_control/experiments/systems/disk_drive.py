@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from nestedoco.support.checks import InputError, vector_of
 from nestedoco_control.modelling.costs import QuadraticCost

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import attrs
 import jax.numpy as jnp
 import numpy as np
-import scipy.ndimage
-import scipy.special
+import scipy
 
 from nestedoco.numerics.tracing import Node, to_numpy
 from nestedoco.support.types import Array

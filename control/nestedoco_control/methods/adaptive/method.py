@@ -226,5 +226,5 @@ class Adaptive(Method):
             spread = np.nan_to_num(np.sqrt(variances), posinf=0)
         moved = to_numpy(linearise(problem, plan.states + spread[:dx], plan.actions + spread[dx:]))
         linear = np.allclose(local.A, moved.A, RESOLUTION, 0) and np.allclose(local.B, moved.B, RESOLUTION, 0)
-        game, weights = FilterGame(problem, space_of(start)), to_numpy(cost_weights(problem, plan.states, plan.actions))
+        game, weights = FilterGame(problem, space_of(start)), cost_weights(problem, plan.states, plan.actions)
         return Setup(game, Replanner(Search(game, best, weights, np.bool(linear)), self, spread), start)

@@ -2,7 +2,7 @@
 
 import attrs
 import numpy as np
-import scipy.stats
+import scipy
 
 from nestedoco.numerics.tracing import Node, to_numpy
 from nestedoco.support.types import Array

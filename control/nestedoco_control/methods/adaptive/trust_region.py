@@ -4,7 +4,7 @@ import attrs
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.numerics.tracing import Node, compiled, to_numpy
+from nestedoco.numerics.tracing import Node, to_numpy
 from nestedoco.support.types import Array
 from nestedoco_control.methods.adaptive.acceptance import SAME
 from nestedoco_control.methods.adaptive.margins import no_margins, tightened
@@ -30,13 +30,12 @@ class _Proximal(Node):
         return self.problem.stage_cost(x, u, t) + jnp.sum(pull) / 2
 
 
-@compiled
 def cost_weights(problem: Problem, states: Array, actions: Array) -> Array:
     """The cost's mean curvature in each state and action: a measure of distance that needs no units."""
-    local = linearise(problem, states, actions, cautious=True)
-    in_states = jnp.abs(local.cost.xx).mean(axis=0) + jnp.abs(local.final_curvature) / problem.horizon
-    in_actions = jnp.abs(local.cost.uu).mean(axis=0)
-    return jnp.nan_to_num(jnp.concatenate([jnp.diagonal(in_states), jnp.diagonal(in_actions)]), posinf=0.0)
+    local = to_numpy(linearise(problem, states, actions, cautious=True))
+    in_states = np.abs(local.cost.xx).mean(axis=0) + np.abs(local.final_curvature) / problem.horizon
+    in_actions = np.abs(local.cost.uu).mean(axis=0)
+    return np.nan_to_num(np.concatenate([np.diagonal(in_states), np.diagonal(in_actions)]), posinf=0.0)
 
 
 @attrs.frozen(eq=False)

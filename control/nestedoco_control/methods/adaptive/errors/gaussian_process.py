@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 import attrs
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
-import scipy.optimize
-import scipy.spatial
+import scipy
 
 from nestedoco.numerics.linalg import matvec
 from nestedoco.support.checks import count

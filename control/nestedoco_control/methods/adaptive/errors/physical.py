@@ -8,7 +8,7 @@ import attrs
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
+import scipy
 
 from nestedoco.numerics.points import flatten, unflatten
 from nestedoco.numerics.tracing import compiled, snapshot

@@ -1,8 +1,7 @@
 """A search for each actuator's lag and delay, whose likelihood has too many local optima for Gauss-Newton alone."""
 
 import numpy as np
-import scipy.linalg
-import scipy.signal
+import scipy
 
 from nestedoco_control.methods.adaptive.identification.filter import JITTER
 from nestedoco_control.methods.adaptive.identification.latent import LatentModel, longest_delay

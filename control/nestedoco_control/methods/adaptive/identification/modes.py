@@ -1,8 +1,7 @@
 """Resonances that the model lacks, found by orthogonal least squares (Chen, Billings and Luo, 1989)."""
 
 import numpy as np
-import scipy.linalg
-import scipy.signal
+import scipy
 
 from nestedoco_control.methods.adaptive.identification.latent import LatentModel, Modes
 from nestedoco_control.methods.adaptive.identification.regression import RESOLUTION, SMALL

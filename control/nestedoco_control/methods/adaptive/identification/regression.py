@@ -6,7 +6,7 @@ The latter is automatic relevance determination (MacKay, 1992): a term that the 
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from nestedoco_control.methods.adaptive.identification.filter import JITTER
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import attrs
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from nestedoco.numerics.tracing import take
 from nestedoco.support.types import Tree
