@@ -1,3 +1,4 @@
+# Zensical builds the manual from this file.
 site_name: nestedoco
 site_description: Nested online learning, and learning control from a few real trials
 use_directory_urls: false  # so that site/index.html can be read without a server
@@ -7,7 +8,6 @@ exclude_docs: |
   __pycache__/
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.sections]
 
