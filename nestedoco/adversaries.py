@@ -1,6 +1,6 @@
 """Standard adversaries that fix their data in advance.
 
-Each function returns an adversary: a function (rng, episodes, rounds) → data of shape (episodes, rounds, size).
+Each function returns an adversary: a function (rng, episodes, rounds) → data of shape (episodes, rounds, ...).
 Use the data as the gradient of a linear loss, or as the target of a curved one. An adversary that reacts to the
 plays steps a `NestedLoop` by hand.
 """
@@ -11,7 +11,7 @@ import numpy as np
 
 from nestedoco.support.checks import count, number
 
-__all__ = ["drifting_targets", "flipping_signs", "noisy_targets", "random_signs"]
+__all__ = ["drifting_targets", "flipping_signs", "noisy_targets", "random_signs", "two_level_signs"]
 
 Adversary = Callable[[np.random.Generator, int, int], np.ndarray]
 
@@ -30,6 +30,23 @@ def random_signs(size: int, *, by_episode: bool = False) -> Adversary:
 
     def draw(rng: np.random.Generator, episodes: int, rounds: int) -> np.ndarray:
         return rng.choice([-1.0, 1.0], (episodes, 1 if by_episode else rounds, size)) + np.zeros((rounds, 1))
+
+    return draw
+
+
+def two_level_signs(size: int) -> Adversary:
+    """Signs g[0] that are fresh each episode, beside signs g[1] that are fresh each round: g is (2, size).
+
+    With the loss g[0]·x + g[1]·y and both sets [−1, 1]^size, every pair of learners has an expected average planning
+    regret of at least size·(1/√N + 1/√T)/√3.
+
+    Args:
+        size: The number of entries in x, and in y.
+    """
+    levels = random_signs(size, by_episode=True), random_signs(size)
+
+    def draw(rng: np.random.Generator, episodes: int, rounds: int) -> np.ndarray:
+        return np.stack([level(rng, episodes, rounds) for level in levels], axis=2)
 
     return draw
 

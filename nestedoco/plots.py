@@ -106,8 +106,8 @@ def plot_rates(*rates: Rate) -> "Figure":
     Args:
         *rates: Results of `regret_rate` or `nestedoco_control.regret_rates`.
     """
-    figure, grid = panels(1, len(rates))
-    for axes, rate in zip(grid[0], rates, strict=True):
+    figure, grid = panels(len(rates) // 2, 2) if len(rates) % 2 == 0 else panels(1, len(rates))
+    for axes, rate in zip(grid.flat, rates, strict=True):
         band, sizes = 2 * rate.standard_error, rate.sizes
         axes.plot(sizes, rate.mean, "o-", label=f"mean of {rate.regrets.shape[1]} seeds")
         axes.fill_between(sizes, rate.mean - band, rate.mean + band, alpha=0.25, linewidth=0)
@@ -119,6 +119,7 @@ def plot_rates(*rates: Rate) -> "Figure":
             axes.set_yscale("log")
         symbol = {"episodes": "N", "rounds": "T"}[rate.variable]
         axes.set(xscale="log", xlabel=f"{rate.variable} {symbol}", ylabel="average planning regret")
+        axes.set_title(literal(rate.title), fontsize="medium")
         ticks = sizes[:: 1 + len(sizes) // 8]  # a log axis's own labels overlap over a short range
         axes.set_xticks(ticks, map(str, ticks))
         axes.set_xticks([], minor=True)

@@ -4,6 +4,7 @@ from nestedoco_control.experiments.sweeps import sweep
 from nestedoco_control.experiments.systems.catalogue import System, system
 from nestedoco_control.linear.assumptions import Assumptions, check_assumptions
 from nestedoco_control.linear.bound import Guarantee, SystemConstants, guarantee
+from nestedoco_control.linear.filters import spectral_filters
 from nestedoco_control.linear.igpc import LinearResult, igpc
 from nestedoco_control.linear.problem import LinearProblem
 from nestedoco_control.linear.rates import regret_rates
@@ -67,6 +68,7 @@ __all__ = [
     "output_problem",
     "regret_rates",
     "rk4",
+    "spectral_filters",
     "sweep",
     "system",
 ]

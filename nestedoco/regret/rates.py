@@ -31,13 +31,15 @@ class Rate:
         variable: What grows: "episodes" or "rounds".
         sizes: Its values, (K,).
         regrets: (K, seeds).
-        bounds: Upper bounds on the mean regret by name, each (K,).
+        bounds: Bounds on the mean regret by name, each (K,). All but "lower bound" are upper bounds.
+        title: For its figure.
     """
 
     variable: str
     sizes: np.ndarray
     regrets: np.ndarray
     bounds: Mapping[str, np.ndarray]
+    title: str = ""
 
     @property
     def mean(self) -> np.ndarray:

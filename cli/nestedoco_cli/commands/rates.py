@@ -16,28 +16,44 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     options.add_seed(parser, "the draws")
 
 
-def execute(arguments: argparse.Namespace) -> Report:
-    output = Output(arguments.out)
-    output.claim("rates.csv", "rates.png", "rates.pdf", SUMMARY)
-    in_n, in_t = rates = nc.regret_rates(seeds=arguments.seeds, seed=arguments.seed)
+def _table(rates: tuple[no.Rate, no.Rate], bounds: dict[str, str]) -> dict[str, np.ndarray]:
+    """The rows against N and then against T. `bounds` gives each further column's name in the rates."""
     tables = [
         {
             "variable": [symbol] * len(rate.sizes),
             "size": rate.sizes,
             "regret": rate.mean,
             "standard_error": rate.standard_error,
-            "certificate": rate.bounds["certificate"],
-            "bound": rate.bounds["a-priori bound"],
+            **{column: rate.bounds[name] for column, name in bounds.items()},
         }
         for symbol, rate in zip("NT", rates, strict=True)
     ]
-    columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+
+
+def _lines(heading: str, columns: dict[str, np.ndarray], rates: tuple[no.Rate, no.Rate]) -> list[str]:
+    rows = aligned([list(columns), *zip(*columns.values(), strict=True)])
+    return [heading, *rows, *aligned([("slope in N", rates[0].slope), ("slope in T", rates[1].slope)]), ""]
+
+
+def execute(arguments: argparse.Namespace) -> Report:
+    output = Output(arguments.out)
+    output.claim("rates.csv", "worst_case.csv", "rates.png", "rates.pdf", SUMMARY)
+    rates = nc.regret_rates(seeds=arguments.seeds, seed=arguments.seed)
+    columns = _table(rates, {"certificate": "certificate", "bound": "a-priori bound"})
     output.table("rates.csv", columns)
-    figure = no.plot_rates(*rates)
+    worst = nc.regret_rates(seeds=arguments.seeds, seed=arguments.seed, worst_case=True)
+    worst_columns = _table(worst, {"lower_bound": "lower bound", "bound": "a-priori bound"})
+    output.table("worst_case.csv", worst_columns)
+    figure = no.plot_rates(*rates, *worst)
     output.figure("rates.png", figure)
     output.figure("rates.pdf", figure)
 
-    slopes = {"slope_n": in_n.slope, "slope_t": in_t.slope}
-    lines = [*aligned([list(columns), *zip(*columns.values(), strict=True)]), ""]
-    lines += aligned([("slope in N", in_n.slope), ("slope in T", in_t.slope), ("slope of the bounds", -0.5)])
-    return conclude(output, {**slopes, "seeds": arguments.seeds, "table": columns}, lines)
+    lines = [
+        *_lines("A quadratic cost", columns, rates),
+        *_lines("The worst case, in which no controller's expected regret is below lower_bound", worst_columns, worst),
+        "The bounds have the slope -0.5.",
+    ]
+    values = {"slope_n": rates[0].slope, "slope_t": rates[1].slope, "seeds": arguments.seeds, "table": columns}
+    worst_values = {"slope_n": worst[0].slope, "slope_t": worst[1].slope, "table": worst_columns}
+    return conclude(output, {**values, "worst_case": worst_values}, lines)

@@ -12,6 +12,7 @@ import nestedoco_control as nc
 from nestedoco_cli.output import Output
 from nestedoco_cli.reading.problem_file import read_linear_study
 from nestedoco_cli.report import SUMMARY, Report, aligned, conclude, numbered
+from nestedoco_control.linear.stability import observer_gain
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,7 +44,8 @@ def execute(arguments: argparse.Namespace) -> Report:
     costs, trials = result.costs, len(result.costs)
     # Saved before the search in hindsight, so that an interruption there loses no trial.
     output.table("plan.csv", {"step": range(len(result.plan)), **numbered("u", result.plan)})
-    output.table("feedback.csv", {"lag": range(1, len(result.dac) + 1), **numbered("M", result.dac)})
+    newest = 1 if study.problem.C is None else 0  # an output is seen before the action, and a disturbance after it
+    output.table("feedback.csv", {"lag": range(newest, newest + len(result.dac)), **numbered("M", result.dac)})
     by_trial = {"trial": range(1, trials + 1), "cost": costs}
     output.table("costs.csv", by_trial)
 
@@ -63,9 +65,13 @@ def execute(arguments: argparse.Namespace) -> Report:
         ("its certificate", regret.certificate.total, "an upper bound, from the run's own gradients"),
     ]
     lines = [f"{trials} trials of {study.problem.horizon} steps", *aligned(rows, numbers_right=False)]
+    observer = {}
     if gain.any():
         lines.append(f"The system is unstable, so each action adds -K x, with K = {gain.round(5).tolist()}")
+    if gain.any() and study.problem.C is not None:
+        observer["observer_gain"] = F = observer_gain(study.problem.A, study.problem.C)[0, 0]
+        lines.append(f"There x is the estimate p + F (y - C p) from the prediction p, with F = {F.round(5).tolist()}")
     if not regret.status.ok:
         lines.append(regret.status.message)
-    values = {"costs": costs, "mean_cost": costs.mean(), **regret_values(regret), "gain": gain}
+    values = {"costs": costs, "mean_cost": costs.mean(), **regret_values(regret), "gain": gain, **observer}
     return conclude(output, values, lines, result.status)

@@ -36,7 +36,7 @@ _SECTIONS = {
     "log": ("measurements", "actions", "time"),
     "units": ("measurements", "actions", "time"),
     "operating_point": ("measurements", "actions"),
-    "disturbance": ("file", "columns", "E"),
+    "disturbance": ("file", "columns", "E", "noise"),
     "plan": ("lower", "upper"),
     "feedback": ("memory", "bound"),
 }
@@ -231,8 +231,8 @@ def _beyond_linear(file: Section) -> list[no.InputError]:
     needs = [
         (
             file.section("model"),
-            ["C", "numerator", "denominator", "function"],
-            "A and B, with the whole state measured",
+            ["numerator", "denominator", "function"],
+            "the matrices A and B",
         ),
         (file.section("cost"), ["function", "terminal"], "Q and R alone"),
         (file, ["limits"], "actions that are never clipped. Bound the plan with [plan]"),
@@ -252,22 +252,25 @@ def _linear_problem(file: Section) -> nc.LinearProblem:
         raise obstacles[0]
     model = file.section("model")
     system = _linear_model(model)
-    cost, horizon = _quadratic_cost(file, *system.B.shape)
+    if system.D.any():
+        raise model.error("D", "must be zero: the output is measured before the action is chosen")
+    cost, horizon = _quadratic_cost(file, *system.D.shape)
     x0 = _vector(model, "x0", len(system.A), 0)
     with blaming(file.path):
-        return nc.LinearProblem(system.A, system.B, cost, horizon, x0=x0)
+        return nc.LinearProblem(system.A, system.B, cost, horizon, x0=x0, C=system.C if "C" in model else None)
 
 
-def _disturbances(section: Section, problem: nc.LinearProblem | nc.Problem) -> np.ndarray:
+def _disturbances(section: Section, problem: nc.LinearProblem | nc.Problem, noise: Sequence[str] = ()) -> np.ndarray:
+    """Each step's w, followed by the columns of `noise`."""
     columns, dx, horizon = section.texts("columns"), measured_size(problem), problem.horizon  # type: ignore[arg-type]
     E = np.eye(dx) if "E" not in section and len(columns) == dx else _matrix(section, "E")
     if E.shape != (dx, len(columns)) and not (E.ndim < 2 and E.size == dx * len(columns) == max(dx, len(columns))):
         raise section.error(
             "E",
-            f"has shape {E.shape}, but needs ({dx}, {len(columns)}): a row per measurement, an entry per column",
+            f"has shape {E.shape}, but needs ({dx}, {len(columns)}): a row per entry of w, an entry per column",
         )
-    table = read_table(section.file("file"), columns)
-    rows = table.matrix(columns)
+    table = read_table(section.file("file"), [*columns, *noise])
+    rows = np.hstack([table.matrix(columns) @ E.reshape(dx, -1).T, *(table.matrix([name]) for name in noise)])
     trials, left_over = divmod(len(rows), horizon)
     if not trials:
         raise no.InputError(f"{table.path} has {len(rows)} rows, but one trial needs {horizon} (the horizon)")
@@ -275,7 +278,7 @@ def _disturbances(section: Section, problem: nc.LinearProblem | nc.Problem) -> n
         check_record(trials, horizon, dx, problem.du)
     if left_over:
         _log.warning(f"{table.path}: the last {left_over} rows do not fill a trial of {horizon}, and are left out")
-    return rows[: trials * horizon].reshape(trials, horizon, -1) @ E.reshape(dx, -1).T
+    return rows[: trials * horizon].reshape(trials, horizon, -1)
 
 
 def _sources(file: Section) -> tuple[Path, ...]:
@@ -296,8 +299,12 @@ def _igpc_options(file: Section, du: int) -> dict[str, Any]:
 def read_linear_study(path: Path) -> LinearStudy:
     file = _checked(path)
     problem = _linear_problem(file)
-    options, disturbances = _igpc_options(file, problem.du), _disturbances(file.section("disturbance"), problem)
-    return LinearStudy(problem, disturbances, options, _sources(file))
+    options, section = _igpc_options(file, problem.du), file.section("disturbance")
+    noise = section.texts("noise") if "noise" in section else ()
+    if noise and len(noise) != (outputs := 0 if problem.C is None else problem.C.shape[-2]):
+        raise section.error("noise", f"names {len(noise)} columns, but needs one for each of the {outputs} rows of C")
+    disturbances, errors = np.split(_disturbances(section, problem, noise), [problem.dx], axis=-1)
+    return LinearStudy(problem, disturbances, options | ({"noise": errors} if noise else {}), _sources(file))
 
 
 def _function_model(model: Section, code: UserCode) -> Any:
@@ -395,7 +402,9 @@ def read_machine_study(path: Path) -> MachineStudy:
 def read_simulated_study(path: Path) -> SimulatedStudy:
     """Any file that `run` or `next` reads. There is no machine, so the model stands in for the plant."""
     file, code = _checked(path), UserCode()
-    problem = _problem(file, code) if _beyond_linear(file) else _linear_problem(file)
+    _refuse(file.section("disturbance", required=False), ["noise"], "is for `nestedoco run`")
+    is_linear = not (_beyond_linear(file) or "C" in file.section("model"))
+    problem = _linear_problem(file) if is_linear else _problem(file, code)
     disturbances = _disturbances(file.section("disturbance"), problem) if "disturbance" in file else None
     if isinstance(problem, nc.LinearProblem):
         entry: dict[str, Any] = {"disturbances": disturbances, "options": _igpc_options(file, problem.du)}

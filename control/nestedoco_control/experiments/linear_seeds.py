@@ -39,13 +39,14 @@ class LinearIGPC:
         """Each draw's cost by trial, infinite from the trial in which it diverges."""
         mine = attrs.asdict(self, recurse=False, filter=lambda field, value: value is not field.default)
         options = {**defaults, **mine, "keep_rounds": False, "progress": False}
-        learners = learners_for(problem, options.get("outer"), options.get("inner"), options.get("plain", False))
 
         # The first draw settles the game and the first plan, which do not depend on the disturbances.
         runs = [first := igpc(problem, draws[0], **options).run]
         if first.status.code == "interrupted":
             raise KeyboardInterrupt
         if len(draws) > 1:
+            given = options.get("outer"), options.get("inner"), options.get("plain", False)
+            learners = learners_for(problem, first.game, *given)
             dacs = first.game.inner_set
             starts = {"outer_start": first.outer_plays[0], "inner_start": dacs.project(np.zeros_like(dacs.center))}
             runs += no.run_seeds(first.game, draws[1:], *learners, keep_rounds=False, **starts)

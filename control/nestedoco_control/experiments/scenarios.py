@@ -90,6 +90,8 @@ def _changes_by_trial(problem: LinearProblem) -> bool:
 
 
 def _linear(linear: LinearProblem, disturbances: Any, options: Mapping[str, Any], trials: int | None) -> Scenario:
+    if linear.C is not None:
+        raise InputError("a sweep's LinearProblem must show its whole state: for outputs, give it an output_problem")
     if disturbances is None:
         disturbances = np.broadcast_to(0.0, (trials or _TRIALS, linear.horizon, linear.dx))
     disturbances, dynamics = as_disturbances(disturbances, linear), _LinearDynamics(linear.A, linear.B)

@@ -12,7 +12,7 @@ from nestedoco.numerics.tracing import compiled, each
 from nestedoco.support.checks import InputError, count, number, real_array
 from nestedoco.support.types import Array
 from nestedoco_control.linear.bound import SystemConstants, guarantee
-from nestedoco_control.linear.igpc import as_disturbances, plans_in
+from nestedoco_control.linear.igpc import as_disturbances, default_dac_bounds, plans_in
 from nestedoco_control.linear.problem import LinearProblem
 from nestedoco_control.modelling.costs import QuadraticCost
 from nestedoco_control.modelling.schedules import as_plan
@@ -143,7 +143,7 @@ def check_assumptions(
         disturbances: w, (N, T, dx). Only their number and their largest norm matter.
         plan_set: As for `igpc`.
         memory: L.
-        bound: γ.
+        bound: γ, or None for the box that `igpc` then uses.
         first_plan: As for `igpc`. Without it, the constants hold for any first plan, `igpc`'s default included.
         cost_bounds: Needed unless the cost is a `QuadraticCost`: (β, Gx, Ga), which bound the curvature of c(x, a)
             and its gradients in x and in a. Or a function from two radii to such bounds, for the x and the a within
@@ -151,6 +151,9 @@ def check_assumptions(
     """
     if not isinstance(problem, LinearProblem):
         raise InputError(f"check_assumptions needs a LinearProblem, not {problem!r:.80}")
+    if problem.C is not None:
+        reason = "the bound does not apply: it is proved for a measured state, and the problem has a C"
+        return Assumptions(no.Status(False, "unmet", reason), None)
     disturbances, plans = as_disturbances(disturbances, problem), plans_in(plan_set, problem)
     trials, horizon, memory = len(disturbances), problem.horizon, count(memory, "memory")
     if first_plan is not None:
@@ -164,8 +167,6 @@ def check_assumptions(
     failures, message = [], "the assumptions of the bound hold"
     if not np.isfinite(plan_radius):
         failures.append("the plan set is unbounded: give a bounded plan_set")
-    if bound is None:
-        failures.append("the DAC matrices have no bound on their spectral norm: give bound")
     if not pairs:
         failures.append(
             f"the closed loop shows no (C, ρ) stability, since for each n up to {horizon} some n steps fail to "
@@ -189,7 +190,8 @@ def check_assumptions(
         plan_distance=plan_distance,
         start_radius=_longest(x0),
         memory=memory,
-        dac_radius=number(bound, "bound"),
+        # No matrix in a box has a larger spectral norm than its positive corner.
+        dac_radius=float(_norms(default_dac_bounds(problem))) if bound is None else number(bound, "bound"),
         dx=problem.dx,
         du=problem.du,
         smoothness=0,

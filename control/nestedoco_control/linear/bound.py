@@ -64,6 +64,11 @@ class SystemConstants:
         return self.plan_radius + self.dac_radius * self.memory * self.disturbance_radius
 
     @property
+    def offset_spread(self) -> float:
+        """Δ, which bounds the difference between two DAC offsets."""
+        return 2 * self.dac_radius * self.memory * self.disturbance_radius
+
+    @property
     def state_radius(self) -> float:
         """Dx, which bounds every state, real or replayed."""
         push = self.input_gain * self.action_radius + self.disturbance_radius
@@ -96,6 +101,7 @@ class Guarantee:
         outer: The plan's part of the bound, which falls as 1/√N.
         inner: The DAC matrices' part, which falls as 1/√T.
         truncation: The price of the lookback, which falls as ρ^S. Zero if it spans the trial.
+        default_bound: The bound for `igpc`'s default learners and lookback, in place of all these settings.
     """
 
     outer_step: float
@@ -104,6 +110,7 @@ class Guarantee:
     outer: float
     inner: float
     truncation: float
+    default_bound: float = math.inf
 
     @property
     def bound(self) -> float:
@@ -126,8 +133,23 @@ def _tuned(distance: float, gradient_bound: float, rounds: int) -> tuple[float, 
     return step, distance * gradient_bound / math.sqrt(rounds)
 
 
+def _hedged(stake: float, curvature_stake: float, plays: int) -> float:
+    """`HedgedLeader`'s linearised regret per play, given GD and the most that curvature adds to it in B."""
+    root = math.sqrt(plays)
+    return ((stake + curvature_stake) * (2 * root + 1) + stake * root) / plays
+
+
+def _default_bound(c: SystemConstants, dac_distance: float, mismatch_price: float, trials: int, horizon: int) -> float:
+    curvature = 2 * c.smoothness * (1 + c.response**2)  # the secant that a cost function gets may double β
+    plan_spread, dac_diameter = 2 * min(c.plan_radius, c.plan_distance), 2 * dac_distance
+    outer = _hedged(plan_spread * c.plan_slope, curvature * plan_spread**2, trials)
+    inner = _hedged(dac_diameter * c.dac_slope, curvature * c.offset_spread**2, horizon)
+    miss_per_move = c.response * math.sqrt(c.memory) * c.disturbance_radius / (1 - c.decay_rate)
+    return outer + inner + (mismatch_price + c.state_slope) * miss_per_move * 4 * dac_diameter / math.sqrt(horizon)
+
+
 def guarantee(constants: SystemConstants, trials: int, horizon: int, *, lookback: int | None = None) -> Guarantee:
-    """The theory's settings for gradient descent at both levels of iGPC, and their bound on the regret.
+    """The theory's settings for gradient descent at both levels of iGPC, and bounds on the regret.
 
     Args:
         constants: Of the system, its cost and its sets.
@@ -144,11 +166,10 @@ def guarantee(constants: SystemConstants, trials: int, horizon: int, *, lookback
     lookback = lookback_for(horizon, c.decay_rate) if lookback is None else count(lookback, "lookback")
 
     # The inner loss is taken at a replayed state. Each unit by which that misses the real one costs `mismatch_price`.
-    spread = 2 * c.dac_radius * c.memory * c.disturbance_radius
-    mismatch_price = c.smoothness * spread * math.hypot(1, c.response)
+    mismatch_price = c.smoothness * c.offset_spread * math.hypot(1, c.response)
     # It misses because M has moved, by this much for each unit of step size, and because the replay is cut short.
     drift = c.response * c.memory * c.disturbance_radius**2 * c.plan_slope / (1 - c.decay_rate)
-    forgotten = mismatch_price * c.state_radius + c.response * spread * c.state_slope
+    forgotten = mismatch_price * c.state_radius + c.response * c.offset_spread * c.state_slope
 
     dac_distance = c.dac_radius * math.sqrt(c.memory * min(c.dx, c.du))
     outer_step, outer = _tuned(c.plan_distance, c.plan_slope, trials)
@@ -162,4 +183,5 @@ def guarantee(constants: SystemConstants, trials: int, horizon: int, *, lookback
         outer=outer,
         inner=inner,
         truncation=forgotten * c.decay_rate**lookback if lookback < horizon - 1 else 0.0,
+        default_bound=_default_bound(c, dac_distance, mismatch_price, trials, horizon),
     )

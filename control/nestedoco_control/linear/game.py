@@ -14,6 +14,7 @@ from nestedoco.numerics.linalg import matmul, matvec
 from nestedoco.sets.base import ConvexSet
 from nestedoco.support.types import Array
 from nestedoco_control.linear.alignment import reverses
+from nestedoco_control.linear.filters import filtered
 from nestedoco_control.linear.problem import LinearProblem
 from nestedoco_control.linear.riccati import PlanCurvature
 from nestedoco_control.modelling import dac
@@ -22,19 +23,19 @@ from nestedoco_control.modelling.schedules import at
 _DENSE_PLAN = 400  # the most entries of a plan whose Hessian is formed where the mean system's would serve
 
 
-class _Counterfactual(NamedTuple):
+class Counterfactual(NamedTuple):
     """The state had one M been played all along: base + sensitivity @ M, with M flattened."""
 
     base: Array
     sensitivity: Array
 
 
-class _World(NamedTuple):
+class World(NamedTuple):
     trial: Array
     t: Array
     x: Array
     recent: Array  # the last disturbances, newest first
-    counterfactual: _Counterfactual | None  # carried along when the lookback is unlimited
+    counterfactual: Counterfactual | None  # carried along when the lookback is unlimited
     states: Array
     offsets: Array
 
@@ -53,12 +54,14 @@ class LinearGame(Game):
         outer_set: Plans, (T, du).
         inner_set: DAC matrices, (L, du, dx).
         lookback: How many steps the inner loss replays, or None for the whole trial so far.
+        filters: (L, m), if matrix k reads Σ_r filters[k, r] w_{t−1−r} in place of w_{t−1−k}.
     """
 
     problem: LinearProblem
     outer_set: ConvexSet
     inner_set: ConvexSet
     lookback: int | None
+    filters: Array | None = None
     _dense: bool = attrs.field(init=False, repr=False)
 
     @_dense.default
@@ -69,15 +72,36 @@ class LinearGame(Game):
 
     @property
     def _memory(self) -> int:
-        return len(self.inner_set.center)
+        """How many steps back the feedback reaches."""
+        return len(self.inner_set.center) if self.filters is None else self.filters.shape[1]
 
-    def _at_rest(self, x: Array) -> _Counterfactual:
-        return _Counterfactual(x, jnp.zeros((self.problem.dx, self.inner_set.size)))
+    @property
+    def _width(self) -> int:
+        """The number of entries in the signal that feeds back."""
+        return self.inner_set.center.shape[-1]
 
-    def begin(self, x: Array, number: Array) -> _World:
+    def _features(self, recent: Array) -> Array:
+        """What M multiplies, (L, width), from the last disturbances, newest first."""
+        return recent[: self._memory] if self.filters is None else matmul(self.filters, recent[: self._memory])
+
+    def _signal(self, data: Array) -> Array:
+        """The newest of what feeds back, at each step of a trial."""
+        return jnp.pad(data[:-1], ((1, 0), (0, 0)))
+
+    def _windows(self, data: Array) -> Array:
+        """The features at each step of a trial, (T, L, width)."""
+        signal = self._signal(data)
+        if self.filters is not None:
+            return filtered(self.filters, signal)
+        return dac.windows(jnp.pad(signal, ((0, 1), (0, 0))), self._memory)[1:]
+
+    def _at_rest(self, x: Array) -> Counterfactual:
+        return Counterfactual(x, jnp.zeros((self.problem.dx, self.inner_set.size)))
+
+    def begin(self, x: Array, number: Array) -> World:
         problem = self.problem
         start = at(problem.x0, 0, number)
-        return _World(
+        return World(
             trial=number,
             t=jnp.zeros((), int),
             x=start,
@@ -88,24 +112,27 @@ class LinearGame(Game):
         )
 
     def _replay_step(
-        self, past: _Counterfactual, u: Array, z: Array, w: Array, t: Array, trial: Array
-    ) -> _Counterfactual:
+        self, past: Counterfactual, u: Array, z: Array, w: Array, t: Array, trial: Array
+    ) -> Counterfactual:
         A, B = self.problem.closed_loop(t, trial)
         push = (B[:, None, :, None] * z[None, :, None, :]).reshape(past.sensitivity.shape)
-        return _Counterfactual(matvec(A, past.base) + matvec(B, u) + w, matmul(A, past.sensitivity) + push)
+        return Counterfactual(matvec(A, past.base) + matvec(B, u) + w, matmul(A, past.sensitivity) + push)
 
-    def _replay(self, world: _World, plan: Array, lookback: int) -> _Counterfactual:
+    def _replay(self, world: World, plan: Array, lookback: int) -> Counterfactual:
         first = jnp.maximum(world.t - lookback, 0)
 
-        def step(t: Array, past: _Counterfactual) -> _Counterfactual:
+        def step(t: Array, past: Counterfactual) -> Counterfactual:
             window = jax.lax.dynamic_slice_in_dim(world.recent, world.t - 1 - t, self._memory + 1)
-            return self._replay_step(past, plan[t], window[1:], window[0], t, world.trial)
+            return self._replay_step(past, plan[t], self._features(window[1:]), window[0], t, world.trial)
 
         start = self._at_rest(jnp.where(first == 0, at(self.problem.x0, 0, world.trial), 0.0))
         return jax.lax.fori_loop(first, world.t, step, start)
 
+    def _counterfactual(self, world: World, plan: Array) -> Counterfactual:
+        return world.counterfactual or self._replay(world, plan, self.lookback or 0)
+
     def _inner_derivatives(
-        self, past: _Counterfactual, u: Array, M: Array, z: Array, t: Array, trial: Array
+        self, past: Counterfactual, u: Array, M: Array, z: Array, t: Array, trial: Array
     ) -> tuple[Array, Array]:
         """The gradient and the curvature in M of the cost of step t."""
         state = past.base + matvec(past.sensitivity, M.ravel())
@@ -115,13 +142,13 @@ class LinearGame(Game):
         gradient = matvec(jacobian.T, jnp.concatenate([c.x, c.u]))
         return gradient, matmul(jacobian.T, matmul(second, jacobian))
 
-    def round(self, world: _World, x: Array, y: Array, data: Array, curved: bool) -> tuple[_World, Array, Feedback]:
+    def round(self, world: World, x: Array, y: Array, data: Array, curved: bool) -> tuple[World, Array, Feedback]:
         plan, M, w = x, y, data
-        t, trial, z = world.t, world.trial, world.recent[: self._memory]
+        t, trial, z = world.t, world.trial, self._features(world.recent)
         offset = dac.offset(M, z)
-        past = world.counterfactual or self._replay(world, plan, self.lookback or 0)
+        past = self._counterfactual(world, plan)
         gradient, curvature = self._inner_derivatives(past, plan[t], M, z, t, trial)
-        after = _World(
+        after = World(
             trial=trial,
             t=t + 1,
             x=self.problem.advance(world.x, plan[t] + offset, t, trial) + w,
@@ -133,9 +160,9 @@ class LinearGame(Game):
         cost = self.problem.stage_cost(world.x, plan[t] + offset, t, trial)
         return after, cost, Feedback(gradient, Quadratic(gradient, Dense(curvature)) if curved else None)
 
-    def inner_loss(self, world: _World, x: Array, y: Array, data: Array) -> Array:
-        past = world.counterfactual or self._replay(world, x, self.lookback or 0)
-        choice = x[world.t] + dac.offset(y, world.recent[: self._memory])
+    def inner_loss(self, world: World, x: Array, y: Array, data: Array) -> Array:
+        past = self._counterfactual(world, x)
+        choice = x[world.t] + dac.offset(y, self._features(world.recent))
         return self.problem.stage_cost(past.base + matvec(past.sensitivity, y.ravel()), choice, world.t, world.trial)
 
     def _adjoint(self, states: Array, choices: Array, episode: Episode) -> Array:
@@ -154,25 +181,26 @@ class LinearGame(Game):
 
         return jax.lax.scan(backward, jnp.zeros(self.problem.dx), (steps, in_x, in_v), reverse=True)[1]
 
-    def end(self, world: _World, x: Array, y: Array, episode: Episode) -> Ending:
+    def end(self, world: World, x: Array, y: Array, episode: Episode) -> Ending:
         choices, steps = x + world.offsets, jnp.arange(self.problem.horizon)
         gradient = self._adjoint(world.states, choices, episode)
-        in_M = jnp.einsum("tu,trx->rux", gradient, dac.windows(episode.data, self._memory))
+        in_M = jnp.einsum("tu,trx->rux", gradient, self._windows(episode.data))
         actions = jax.vmap(self.problem.action, (0, 0, 0, None))(world.states, choices, steps, world.trial)
         exact = Linearisation(jnp.sum(gradient * world.offsets), in_M.ravel())
         return Ending(Feedback(gradient.ravel()), Trajectory(world.states, actions), exact)
 
-    def _rollout(self, plan: Array, M: Array, episode: Episode) -> tuple[Array, Array, Array]:
-        """The states, choices and steps of a trial under a fixed policy."""
-        choices = plan + jax.vmap(dac.offset, (None, 0))(M, dac.windows(episode.data, self._memory))
-        steps = jnp.arange(self.problem.horizon)
-
+    def _states(self, choices: Array, episode: Episode) -> Array:
         def forward(x: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             v, w, t = step
             return self.problem.advance(x, v, t, episode.number) + w, x
 
         start = at(self.problem.x0, 0, episode.number)
-        return jax.lax.scan(forward, start, (choices, episode.data, steps))[1], choices, steps
+        return jax.lax.scan(forward, start, (choices, episode.data, jnp.arange(self.problem.horizon)))[1]
+
+    def _rollout(self, plan: Array, M: Array, episode: Episode) -> tuple[Array, Array, Array]:
+        """The states, choices and steps of a trial under a fixed policy."""
+        choices = plan + jax.vmap(dac.offset, (None, 0))(M, self._windows(episode.data))
+        return self._states(choices, episode), choices, jnp.arange(self.problem.horizon)
 
     def episode_loss(self, x: Array, y: Array, episode: Episode) -> Array:
         cost = partial(self.problem.stage_cost, trial=episode.number)
@@ -196,7 +224,7 @@ class LinearGame(Game):
 
     def inner_curvature(self, x: Array, y: Array, episode: Episode) -> Dense:
         # M acts only through its offsets, which the cost cannot tell from a change of plan.
-        windows = dac.windows(episode.data, self._memory)
+        windows = self._windows(episode.data)
         offsets = jax.vmap(dac.offset_jacobian, (0, None))(windows, self.problem.du)
         columns = self._plan_curvature(x, y, episode).times_columns(offsets)
         return Dense(jnp.einsum("trx,tun->ruxn", windows, columns).reshape(y.size, -1))

@@ -18,7 +18,7 @@ from nestedoco_control.modelling.costs import QuadraticCost, check_cost, stage_c
 from nestedoco_control.modelling.expansion import Expansion, expand
 from nestedoco_control.modelling.linear_model import as_dynamics, is_system
 from nestedoco_control.modelling.schedules import as_schedule, at, check_extent
-from nestedoco_control.modelling.sizes import as_horizon, check_trial
+from nestedoco_control.modelling.sizes import as_horizon, check_dimension, check_trial
 
 
 def _cost_at(cost: Callable[..., Array], t: Array, trial: Array = 0) -> Callable[[Array, Array], Array]:
@@ -34,22 +34,33 @@ def _first_expansion(cost: Callable[..., Array], x: Array, u: Array, horizon: in
     return Expansion(*(terms.mean(axis=0) for terms in by_step))
 
 
+def _as_sensor(value: Any, dx: int) -> np.ndarray:
+    C = real_array(value, "C")
+    if not C.size:
+        raise InputError("C is empty, so nothing is measured")
+    dy = C.shape[-2] if C.ndim > 1 else C.size if dx == 1 else 1
+    check_dimension(dy, "outputs")
+    return as_schedule(C, "C", (dy, dx))
+
+
 @attrs.frozen(eq=False, init=False)
 class LinearProblem(Node):
     """Trials of x' = A x + B a + w, each from x0, scored by the mean J of a convex stage cost.
 
-    The action is a = v − K x, where v is what the learners choose and K is a stabilising gain. A, B and the
+    The action is a = v − K x, where v is what the learners choose and K is a stabilising gain. A, B, C and the
     gain may have a leading axis for the step, or two for the trial and the step; size 1 means no change.
 
     Args:
         A: (dx, dx). Or, in place of both A and B, a `LinearModel` or a discrete-time state-space model of
-            python-control or SciPy: `LinearProblem(model, cost, horizon)`. Its outputs play no part.
+            python-control or SciPy: `LinearProblem(model, cost, horizon)`. Its outputs count only if given as `C`.
         B: (dx, du).
         cost: A `QuadraticCost`, or a function c(x, a, t) or c(x, a, t, trial) in `jax.numpy`, jointly convex
             in x and a.
         horizon: The number of steps T in a trial.
         x0: (dx,), or (N, dx) for a start that changes with the trial. Zero by default.
         gain: K, (du, dx). By default zero for a stable system, and otherwise LQR's for the cost's weights.
+        C: (dy, dx), if only y = C x + e is measured. The cost is then one of y and a, and the gain acts on a Kalman
+            filter's estimate of x.
 
     The attributes of the same names hold the matrices with both leading axes.
     """
@@ -60,9 +71,18 @@ class LinearProblem(Node):
     horizon: int
     x0: Array
     gain: Array
+    C: Array | None
 
     def __init__(
-        self, A: Any, B: Any = None, cost: Any = None, horizon: int | None = None, *, x0: Any = None, gain: Any = None
+        self,
+        A: Any,
+        B: Any = None,
+        cost: Any = None,
+        horizon: int | None = None,
+        *,
+        x0: Any = None,
+        gain: Any = None,
+        C: Any = None,
     ) -> None:
         given = [argument for argument in (B, cost, horizon) if argument is not None]
         if len(given) != (2 if is_system(A) else 3):
@@ -84,8 +104,9 @@ class LinearProblem(Node):
         x0 = x0[:, None] if x0.size and x0.shape[1:] == (dx,) else vector_of(x0, "x0", dx)[None, None]
         K = None if gain is None else as_schedule(gain, "gain", (du, dx))
         step_and_trial = [np.int64(0)] * (1 if takes(cost, 3) else 2)
-        cost = snapshot(cost, np.zeros(dx), np.zeros(du), *step_and_trial)
-        self.__attrs_init__(A, B, cost, horizon, x0, np.zeros((1, 1, du, dx)) if K is None else K)
+        C = None if C is None else _as_sensor(C, dx)
+        cost = snapshot(cost, np.zeros(dx if C is None else C.shape[-2]), np.zeros(du), *step_and_trial)
+        self.__attrs_init__(A, B, cost, horizon, x0, np.zeros((1, 1, du, dx)) if K is None else K, C)
         self.check_trials(None)
         if K is None:
             object.__setattr__(self, "gain", stabilising_gain(A, B, *self.weights()))
@@ -98,11 +119,15 @@ class LinearProblem(Node):
     def check_trials(self, trials: int | None) -> None:
         """Raise `InputError` unless everything is given for this many trials, and for the horizon."""
         schedules = {"A": self.A, "B": self.B, "x0": self.x0, "gain": self.gain}
+        schedules |= {} if self.C is None else {"C": self.C}
         for name, schedule in schedules.items():
             check_extent(schedule, name, trials, self.horizon)
         if len(lengths := {len(schedule) for schedule in schedules.values()} - {1}) > 1:
-            raise InputError(f"A, B, x0 and the gain are given for different numbers of trials: {sorted(lengths)}")
-        check_cost(self.cost, self.dx, self.du, self.horizon, trials)
+            raise InputError(f"A, B, C, x0 and the gain are given for different numbers of trials: {sorted(lengths)}")
+        measured = self.dx if self.C is None else self.C.shape[-2]
+        if self.C is not None and isinstance(self.cost, QuadraticCost) and (size := self.cost.Q.shape[-1]) != measured:
+            raise InputError(f"Q is {size} × {size}, but with C it weighs the outputs, of which there are {measured}")
+        check_cost(self.cost, measured, self.du, self.horizon, trials)
 
     @property
     def dx(self) -> int:
@@ -126,8 +151,9 @@ class LinearProblem(Node):
 
     def weights(self) -> tuple[np.ndarray, np.ndarray]:
         """The Q and R of the quadratic cost that is nearest to the first trial's at its start."""
-        terms = to_numpy(_first_expansion(self.cost, self.x0[0, 0], np.zeros(self.du), self.horizon))
-        return (terms.xx + terms.xx.T) / 4, (terms.uu + terms.uu.T) / 4
+        C = np.eye(self.dx) if self.C is None else self.C[0, 0]
+        terms = to_numpy(_first_expansion(self.cost, C @ self.x0[0, 0], np.zeros(self.du), self.horizon))
+        return C.T @ (terms.xx + terms.xx.T) @ C / 4, (terms.uu + terms.uu.T) / 4
 
     def closed_loop(self, t: Array, trial: Array) -> tuple[Array, Array]:
         """A − B K and B at one step."""

@@ -1,5 +1,7 @@
 """Decide whether a linear system is stable, and find a gain that makes it so."""
 
+import contextlib
+
 import numpy as np
 import scipy
 
@@ -83,6 +85,30 @@ def stabilising_gain(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray)
             "Check that B reaches every growing mode, or give a gain"
         )
     return K
+
+
+def observer_gain(A: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """A schedule of steady Kalman gains F, for the estimate prediction + F (y − C prediction).
+
+    They assume a unit disturbance on each state, and sensor noise as large as what one step of it shows.
+    """
+    A, C = (np.broadcast_to(m, np.broadcast_shapes(A.shape[:2], C.shape[:2]) + m.shape[2:]) for m in (A, C))
+    if A.shape[1] > 1:
+        raise InputError("with C, a system that needs a gain must not change within a trial: give it in closed loop")
+
+    def steady(A: np.ndarray, C: np.ndarray) -> np.ndarray:
+        noise = definite(np.diag(np.sum(C**2, axis=1)), 1e-2)
+        with contextlib.suppress(np.linalg.LinAlgError, ValueError):
+            P = scipy.linalg.solve_discrete_are(A.T, C.T, np.eye(len(A)), noise)
+            F = np.linalg.solve(noise + C @ P @ C.T, C @ P).T
+            if is_stable((A - A @ F @ C)[None, None]):
+                return F
+        raise InputError(
+            "the system cannot be stabilised from its outputs: A has a mode that does not decay, and C does not show "
+            "it. Check A and C, or leave the mode out of the model"
+        )
+
+    return np.array(list(map(steady, A[:, 0], C[:, 0])))[:, None]
 
 
 def disturbance_gain(

@@ -128,7 +128,7 @@ def test_each_failed_assumption_is_named():
     problem = nc.LinearProblem([[0.9, 50], [0, 0.9]], [0, 1], lambda x, a, t: x @ x, T, gain=[0, 0])
     report = nc.check_assumptions(problem, np.ones((N, T, 2)), plan_set=None, memory=1, bound=None)
     assert (report.status.ok, report.status.code, report.constants) == (False, "unmet", None)
-    for cause in "unbounded", "spectral norm", "stability", "cost_bounds":
+    for cause in "unbounded", "stability", "cost_bounds":
         assert cause in report.status.message
     with pytest.raises(no.InputError, match="check_assumptions"):
         nc.guarantee(report.constants, N, T)

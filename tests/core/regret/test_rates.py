@@ -34,3 +34,10 @@ def test_targets_have_the_stated_spread_and_drift():
 def test_exactly_one_size_must_vary():
     with pytest.raises(no.InputError, match="either episodes or rounds"):
         no.regret_rate(LINEAR, adversaries.random_signs(1), episodes=4, rounds=4)
+
+
+def test_two_level_signs_change_by_episode_for_x_and_by_round_for_y():
+    signs = no.adversaries.two_level_signs(3)(np.random.default_rng(0), 400, 100)
+    assert signs.shape == (400, 100, 2, 3) and np.all(signs[:, :, 0] == signs[:, :1, 0])
+    gains = np.abs(signs[:, :, 1].mean(axis=1)).mean()
+    assert gains == pytest.approx(np.sqrt(2 / np.pi / 100), rel=0.1) and abs(signs[:, 0, 0].mean()) < 0.1
