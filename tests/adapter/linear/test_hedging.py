@@ -56,7 +56,8 @@ def test_the_defaults_keep_their_bound_where_the_last_trial_misleads():
     constants = nc.check_assumptions(problem, w, **sets, cost_bounds=(0, 1, 0)).constants
     bound = nc.guarantee(constants, len(w), T).default_bound
     assert bound == pytest.approx((8 + 128 / 9) / np.sqrt(T) + 8 / 3 / T, rel=0.02)  # by hand, for ρ = 1/4
-    assert certify(nc.igpc(problem, w, **sets).run).total <= bound
+    run = nc.igpc(problem, w, **sets, outer=no.GradientDescent(0)).run  # the plan has no choice
+    assert certify(run).total <= bound
 
 
 def test_the_default_box_is_covered():

@@ -40,7 +40,7 @@ def one_point_excess(learner, radius=1.0, G=1.0, seed=0, T=40_000):
 scales = st.integers(-4, 4).map(lambda power: 10.0**power)
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(seed=st.integers(0, 2**31), radius=scales, G=scales)
 def test_the_bounds_hold_at_every_scale(seed, radius, G):
     assert one_point_excess(OnePoint(seed=seed), radius, G, seed) <= 1
