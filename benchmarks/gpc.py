@@ -57,7 +57,7 @@ def _eager_rollout(system: nc.System, course: NominalPlan) -> np.ndarray:
         jacobian = jnp.einsum("jux,rx->urj", now.answers, recent).reshape(problem.du, size)
         curvature = jacobian.T @ now.action_curvature @ jacobian
         prior = gpc._PRIOR_STEPS / (t + 1) ** 2 * jnp.trace(curvature) / size
-        curvatures += (t + 1) / energy * (curvature + prior * identity)
+        curvatures += (t + 1) / energy * (curvature + prior * identity) + gpc.ROUNDING * identity
         step = jnp.linalg.solve(curvatures + (damping / (size * (2 * bound) ** 2) + 1e-30) * identity, gradient)
         moved = jnp.clip(weights - step, -bound, bound)
         damping += gradient @ (weights - moved)

@@ -30,6 +30,7 @@ _FADES = np.array([0.0, 0.8, 1.0])
 _BOUND = 4.0  # on each weight; 1 answers a disturbance in full
 _PRIOR_STEPS = 3.0  # how many steps' worth of curvature steadies the first weights of a trial
 _QUIET = 1e-14  # a disturbance that costs this share of J is rounding error
+ROUNDING = 1e-8  # of the disturbances' energy: a product this small is one of a disturbance with rounding error
 
 WEIGHTS = Box(np.full((MEMORY, len(_FADES)), -_BOUND), _BOUND)
 STEADY = np.eye(WEIGHTS.size)[len(_FADES) - 1]  # the flat weights that answer the last disturbance as if it would stay
@@ -93,6 +94,6 @@ def observe(
     # Losses are relative to this trial's disturbances, or one wild trial would outweigh all later ones.
     energy = memory.energy + jnp.abs(jnp.sum(w * pull)) + now.quiet
     scale = (t + 1) / energy
-    return Memory(dac.remember(memory.recent, w), sensitivity, energy), Quadratic(
-        scale * gradient, Dense(scale * curvature)
-    )
+    # Follow-the-leader has no scale, so without a floor it would fit the rounding errors of an exact model.
+    loss = Quadratic(scale * gradient, Dense(scale * curvature + ROUNDING * jnp.eye(len(weights))))
+    return Memory(dac.remember(memory.recent, w), sensitivity, energy), loss

@@ -11,7 +11,7 @@ import numpy as np
 from nestedoco.numerics.linalg import matmul, matvec, ratio
 from nestedoco.support.types import Array
 from nestedoco_control.modelling import dac
-from nestedoco_control.trials.gpc import Tables
+from nestedoco_control.trials.gpc import ROUNDING, Tables
 
 _ECHOES = 6  # past actions that may still be acting
 
@@ -46,5 +46,5 @@ class Guard(NamedTuple):
         explained = jnp.sum(shares * (2 * moments[:, -1] - matvec(gram, shares)))
         products = self.products + matvec(jnp.stack([self.last, surprise]), matvec(now.value_curvature, surprise))
         # Both tests ask what most of the surprises are made of.
-        passes = (2 * products[0] >= self.products[1]) & (2 * explained < products[1])
+        passes = (2 * products[0] >= self.products[1] - ROUNDING * products[1]) & (2 * explained < products[1])
         return Guard(dac.remember(self.actions, u), moments, shares, surprise, products), passes
