@@ -47,7 +47,7 @@ nav:
       - Learn control: tutorials/control.md
       - choosing.md
   - Online learning: [online.md, nested.md, learners.md, meta.md, theory.md]
-  - Control: [linear.md, nonlinear.md, constraints.md, adaptive.md, machines.md]
+  - Control: [linear.md, nonlinear.md, constraints.md, adaptive.md, machines.md, export.md]
   - Experiments: [rates.md, sweeps.md, paper.md, benchmarks.md]
   - Reference:
       - files.md

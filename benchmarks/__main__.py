@@ -23,6 +23,7 @@ MODULES = (
     "projection",
     "seeds",
     "latency",
+    "export",
     "growth",
     "large",
 )

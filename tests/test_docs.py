@@ -2,10 +2,15 @@
 
 import re
 import runpy
+import shlex
 import shutil
+import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+from support.command import nestedoco
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -25,6 +30,18 @@ def test_a_page_runs(page):
     names = {"__name__": "__main__"}
     for block in BLOCK.findall(page.read_text("utf-8")):
         exec(compile(block, page.name, "exec"), names)
+
+
+def test_the_control_tutorial_goes_from_a_problem_file_to_compiled_c():
+    page = (ROOT / "docs/tutorials/control.md").read_text("utf-8")
+    for line in "".join(re.findall(r"^```sh\n(.*?)^```", page, re.DOTALL | re.MULTILINE)).splitlines():
+        if line.startswith("nestedoco "):  # in this process, which has compiled much of it already
+            assert (outcome := nestedoco(*shlex.split(line)[1:])).code == 0, outcome.err
+        else:
+            subprocess.run(line, shell=True, check=True, timeout=120)
+    reference = np.loadtxt("examples/stage.csv", skiprows=1)
+    first, in_c = (np.loadtxt(f"trial{k}.csv", delimiter=",", skiprows=1)[:, 0] - reference for k in (1, 3))
+    assert np.mean(in_c**2) < 0.01 * np.mean(first**2)
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda script: script.name)

@@ -16,8 +16,8 @@ from typing import NoReturn
 
 from nestedoco_cli import interrupts
 
-_COMMANDS = ("demo", "run", "rates", "meta", "compare", "next", "sweep")
-_ALL_OR_NOTHING = ("next",)  # the others answer Ctrl-C by saving what is finished
+_COMMANDS = ("demo", "run", "rates", "meta", "compare", "next", "export", "sweep")
+_ALL_OR_NOTHING = ("next", "export")  # the others answer Ctrl-C by saving what is finished
 _PACKAGES = ("nestedoco", "nestedoco_control", "nestedoco_cli")
 _FAILED, _BAD_INPUT = 1, 2
 

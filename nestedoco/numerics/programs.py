@@ -1,7 +1,7 @@
 """Split a traced function into its operations, which equal functions share, and its numbers.
 
-JAX promises no stable form for a traced function. Only this module reads one, and its caller does without it if that
-fails.
+JAX promises no stable form for a traced function. So the caller of this module does without it, should reading one
+fail.
 """
 
 import weakref
@@ -32,7 +32,7 @@ class _Body(NamedTuple):
     outputs: tuple[int, ...]
 
 
-def _apply(equation: Any, *values: Array) -> list[Array]:
+def apply_equation(equation: Any, *values: Array) -> list[Array]:
     primitive = equation.primitive
     with equation.ctx.manager:
         result = primitive.bind(*values, **primitive.get_bind_params(equation.params))
@@ -89,7 +89,7 @@ def _run(body: _Body, table: dict[int, Array], *arguments: Array) -> list[Array]
             parts = [lambda *given, part=part: _run(part, table, *given) for part in bodies]
             results = _CONTROL_FLOW[equation.primitive.name](equation.params, values, *parts)
         else:
-            results = _apply(equation, *values)
+            results = apply_equation(equation, *values)
         table.update(zip(outputs, results, strict=True))
     return [table[place] for place in body.outputs]
 
@@ -166,7 +166,9 @@ class _Reader:
 
         def derivative(values: list[Array], tangents: list[Array]) -> Tree:
             def of_real(*given: Array) -> list[Array]:
-                return _apply(equation, *(dict(enumerate(values)) | dict(zip(real, given, strict=True))).values())
+                return apply_equation(
+                    equation, *(dict(enumerate(values)) | dict(zip(real, given, strict=True))).values()
+                )
 
             return jax.jvp(of_real, [values[k] for k in real], tangents)
 

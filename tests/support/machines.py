@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 import scipy.signal
 
@@ -77,3 +78,61 @@ class Rig:
     def step(self, action):
         self.x, self.t = self.system.A @ self.x + self.system.B @ action, self.t + 1
         return y if np.abs(y := self._measure()).max() <= self.trip else None
+
+
+def slewing_stage():
+    """With rate limits, and limits that narrow half way. A saved fixture belongs to it."""
+    limit = np.where(np.arange(STEPS // 2) < 22, 2.0, 0.8)
+    cost = nc.QuadraticCost(1, 0.001, REFERENCE[::2, None])
+    return nc.output_problem(resonance(), cost, len(limit), limits=(-limit, limit), rate_limits=(-0.3, 0.4))
+
+
+def sluggish(system, lag=1.5, delay=2):
+    """Behind an actuator with a time constant and a delay, both in steps."""
+    order, share = len(system.A), 1 / (1 + lag)
+    A = scipy.linalg.block_diag(system.A, np.eye(1 + delay, k=1))
+    A[order, order : order + 2] = 1 - share, share
+    A[:order, order:] = system.B * A[order, order:]
+    return nc.LinearModel(A, np.eye(len(A))[-1], np.pad(system.C, ((0, 0), (0, 1 + delay))))
+
+
+def sensed_pendulum():
+    """With sensors of its angle and of its height. A saved fixture belongs to it."""
+    return pendulum(horizon=40, measure=lambda x, t: jnp.stack([x[0], -jnp.cos(x[0])]), angles=[0])
+
+
+class Machine:
+    """A plant g(x, u, t), read through `sensor`, with each step's push on its state and error in its reading."""
+
+    def __init__(self, plant, x0, sensor, pushes, errors):
+        self.plant, self.x0, self.sensor, self.pushes, self.errors = plant, x0, sensor, pushes, errors
+
+    def reset(self):
+        self.states = [np.array(self.x0, float)]
+        return self.sensor(self.states[0]) + self.errors[0]
+
+    def step(self, action):
+        t = len(self.states) - 1
+        self.states.append(np.array(self.plant(self.states[t], action, t)) + self.pushes[t])
+        return self.sensor(self.states[-1]) + self.errors[t + 1]
+
+
+def sluggish_machine(seed, drift=0.02):
+    """For `slewing_stage`. Its output drifts, and differently in each trial."""
+    system, errors = sluggish(resonance(gain=1.2)), np.random.default_rng(seed).normal(0, drift, 41).cumsum()
+    return Machine(lambda x, u, t: system.A @ x + system.B @ u, np.zeros(5), lambda x: system.C @ x, [0] * 40, errors)
+
+
+def swing(x, u, t):
+    """`pendulum_plant` in NumPy."""
+    return x + 0.1 * np.array([x[1], 0.8 * u[0] - 1.5 * np.sin(x[0]) + 0.2])
+
+
+def sensed_machine(seed, gust=0.0):
+    """For `sensed_pendulum`: its angle has an offset, and wraps at 0.5."""
+
+    def sensor(x):
+        return np.array([(x[0] + 0.1 - 0.5) % (2 * np.pi) + 0.5, -np.cos(x[0])])
+
+    pushes, errors = np.outer(np.arange(40) > 15, [0, gust]), np.random.default_rng(seed).normal(0, 0.001, (41, 2))
+    return Machine(swing, [1, 0], sensor, pushes, errors)

@@ -19,6 +19,8 @@ from nestedoco.numerics.tracing import float64, to_numpy
 from nestedoco.support.archive import FilePath, load_archive, save_archive
 from nestedoco.support.checks import InputError, real_array, vector_of
 from nestedoco.support.types import Array, Tree
+from nestedoco_control.export.law import Law, law_of
+from nestedoco_control.export.sources import c_sources, write_sources
 from nestedoco_control.methods.adaptive.margins import no_margins
 from nestedoco_control.methods.adaptive.method import Replanner
 from nestedoco_control.methods.adaptive.report import Identified
@@ -407,6 +409,14 @@ class Controller:
             raise InputError(f"the notes cannot be saved: {error}") from None
         save_archive(path, state_file.KIND, *self._saved())
 
+    def export_c(self, directory: FilePath) -> None:
+        """Between trials, write the next one's `act` as controller.h and controller.c: C99 that needs only libm.
+
+        Args:
+            directory: It is made if need be, and an earlier export in it is replaced.
+        """
+        write_sources(directory, c_sources(next_law(self), len(self.costs)))
+
     @classmethod
     @float64
     def load(
@@ -443,3 +453,14 @@ class Controller:
         self._baseline = as_baseline(baseline)[0]
         self.last_trial, self.last_measurements = (trial, measured) if self.costs else (None, None)
         return self
+
+
+def next_law(controller: Controller) -> Law:
+    """All that `act` would run in the next trial."""
+    controller._require_between_trials()
+    controller._require_a_plan()
+    if controller._baseline_is_due:
+        raise InputError(
+            "the baseline is to run the next trial, and a Python function cannot be exported: run that trial first"
+        )
+    return law_of(controller._game, controller._play, controller._inner_state)

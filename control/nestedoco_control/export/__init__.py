@@ -1,0 +1,1 @@
+"""A learned controller as C: its law in tables, its model translated, and the templates that run them."""
