@@ -24,7 +24,7 @@ def _first_trial() -> tuple[nc.System, nc.Controller]:
 def ours() -> Call:
     """The rollout inside `Controller.run_trial` on a simulator, without the planning that follows it."""
     system, controller = _first_trial()
-    start = controller._game, controller._inner, controller._outer_state.point, controller._first_position()
+    start = controller._game, controller._inner, controller._play, controller._first_position()
     plant = system.plant.real(system.problem), *system.plant.draw(system.problem, 0)
     return lambda: simulate(*start, *plant)[2]
 
