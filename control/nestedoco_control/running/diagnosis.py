@@ -20,7 +20,11 @@ def wrapping(problem: Problem, trial: Trial, measurements: np.ndarray) -> str | 
     real = np.s_[: trial.steps + 1]
     # Where the states are estimated they follow a jump only by degrees, but declared angles leave no doubt.
     shown = measurements if problem.measure is not None and not problem.angles else trial.states
-    if hidden_size(problem) or not (entries := undeclared_wraps(shown[real]).tolist()):
+    entries = [] if hidden_size(problem) else undeclared_wraps(shown[real]).tolist()
+    if entries and problem.measure is None:  # in a wild trial, the model foresees such jumps
+        errors = to_numpy(model_errors(problem, trial.states, trial.actions))[: trial.steps]
+        entries = [entry for entry in entries if np.abs(errors[:, entry]).max() > np.pi]
+    if not entries:
         return None
     remedy = (
         f"angles={sorted({*entries, *problem.angles})}"
