@@ -120,3 +120,16 @@ def test_a_vague_forecast_is_no_evidence_of_convergence():
 def test_one_lucky_trial_does_not_stand_for_ever():
     progress = Progress(Forecast(np.float64(1)), np.int64(3), np.int64(2)).after(1.0, 0.5, 0.5).after(1.0, 0.5, 0.5)
     assert progress.repeating and progress.caution > 0 and progress.after(1.0, 0.5, 0.5).best == 5
+
+
+def test_a_plan_that_is_forecast_to_be_far_worse_than_the_best_trial_is_not_run():
+    progress = Progress(Forecast(1.0), trials=3, best=2, scatter=0.1)
+    assert [progress.rules_out(Forecast(cost), best=1.0) for cost in (1.3, 20.0)] == [False, True]
+    assert not progress.rules_out(Forecast(2.0, reduction=-1.0), best=1.0), "it retreats from a constraint"
+    assert progress._replace(baseline=2).rules_out(Forecast(2.0, reduction=-1.0), best=1.0)
+
+
+def test_a_loop_that_amplifies_noise_does_not_excuse_its_own_cost():
+    progress = Progress(Forecast(2.4, scatter=0.7, most_reduction=0), trials=3, best=2, predicted=1, scatter=0.001)
+    after = progress.after(2.6, best=2.0, least=2.0)
+    assert (after.best, after.failures, after.converged) == (2, 1, False)

@@ -58,6 +58,13 @@ class Progress(NamedTuple):
         """Whether the last trials were as forecast and as good as any, and the model sees no better plan."""
         return bool(self.predicted >= PATIENCE and self.forecast.most_reduction <= self.margin)
 
+    def rules_out(self, forecast: Forecast, best: float) -> bool:
+        """Whether repeating the best trial, of this cost, is better than a plan with this forecast."""
+        if self.baseline_leads and forecast.reduction < -NEGLIGIBLE * abs(forecast.cost):
+            return True  # it is known to be safe, so there is no need to retreat from it
+        # A model that finds no loop as good as one that has run is at odds with the trials.
+        return bool(forecast.cost + min(forecast.reduction, 0) > best + SMALL * abs(best) + SIGNIFICANCE * self.scatter)
+
     def is_confirmed_by(self, cost: float, best: float) -> bool:
         """Whether it has converged, and a trial of this cost gives no reason to think again."""
         return self.converged and abs(cost - best) <= SAME * min(abs(best), abs(self.forecast.cost))

@@ -175,14 +175,13 @@ class Replanner(Planner):
         proposal = self.search.propose(
             posterior, best.policy, trial, caution, tightening, options.gpc, bool(progress.logged)
         )
-        gain, negligible = (
-            (-np.inf, 0) if proposal is None else (proposal[1].reduction, NEGLIGIBLE * abs(proposal[1].cost))
-        )
-        # A baseline is known to be safe, so there is no need to retreat from it.
-        if progress.failures < PATIENCE and (proposal is None or (progress.baseline_leads and gain < -negligible)):
+        is_worse = proposal is None or (trial is not None and progress.rules_out(proposal[1], history.costs[slot]))
+        if is_worse and progress.failures < PATIENCE:
             return self._next(memory._replace(progress=progress._replace(failures=np.int64(PATIENCE))), posterior)
         # Each new plan is a risk. Once one is proven, only a real gain, or a needed retreat, is worth that.
-        if proposal is None or (progress.converged and abs(gain) <= negligible):
+        if proposal is None or (
+            progress.converged and abs(proposal[1].reduction) <= NEGLIGIBLE * abs(proposal[1].cost)
+        ):
             return best, memory
         return padded(problem, proposal[0]), memory._replace(progress=progress._replace(forecast=proposal[1]))
 
