@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import logging
 import os
+import shutil
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -59,6 +60,11 @@ def _check_arguments(arguments: argparse.Namespace) -> None:
         raise no.InputError("--baseline needs the log of a run of the machine's own controller")
 
 
+def _previous(state: Path) -> Path:
+    """Where the old task's state is kept, in case the edit was a slip."""
+    return state.with_name(f"{state.name}.previous")
+
+
 def _for_new_task(arguments: argparse.Namespace, study: MachineStudy, header: dict[str, Any]) -> nc.Controller:
     state, changed = arguments.state, f"the task in {arguments.problem} has changed since {arguments.state} was written"
     if arguments.log is not None or arguments.undo:
@@ -72,25 +78,29 @@ def _for_new_task(arguments: argparse.Namespace, study: MachineStudy, header: di
     except no.InputError as error:
         raise no.InputError(f"{changed}, and {error}. Add --method adaptive, or start a new state") from None
     start_task(controller, header["notes"])
-    _log.warning(f"{changed}. The plan uses what was learned of the machine, and trials are counted from 1 again")
+    _log.warning(
+        f"{changed}. The plan uses what was learned of the machine, and trials are counted from 1 again. "
+        f"The old state is kept as {_previous(state)}"
+    )
     return controller
 
 
-def _controller(arguments: argparse.Namespace, study: MachineStudy) -> nc.Controller:
+def _controller(arguments: argparse.Namespace, study: MachineStudy) -> tuple[nc.Controller, bool]:
+    """And whether its task is new."""
     method = arguments.method and METHODS[arguments.method]()
     if not os.path.exists(arguments.state):
         with blaming(arguments.problem):
-            return nc.Controller(study.problem, method or "adaptive")
+            return nc.Controller(study.problem, method or "adaptive"), False
     try:
         controller = nc.Controller.load(arguments.state, study.problem, method)
     except no.InputError:
         header, arrays = load_archive(arguments.state, state_file.KIND)
         if not state_file.is_of_another_task(study.problem, header, arrays):
             raise
-        return _for_new_task(arguments, study, header)
+        return _for_new_task(arguments, study, header), True
     if not isinstance(controller.policy, nc.Policy):
         raise no.InputError(f"{arguments.state} holds a policy's parameters, which are no plan")
-    return controller
+    return controller, False
 
 
 def _take_in(
@@ -187,7 +197,8 @@ def _save(controller: nc.Controller, path: Path, plan_pending: bool) -> None:
 
 
 def _advance(arguments: argparse.Namespace, study: MachineStudy, log: TrialLog | None, output: Output | None) -> Report:
-    journal = Journal(_controller(arguments, study), study.bench, arguments.state)
+    controller, is_new_task = _controller(arguments, study)
+    journal = Journal(controller, study.bench, arguments.state)
     notes, breaches = ([], []) if log is None else _take_in(journal, study, log, arguments)
     notes = [f"{arguments.log}: {note}" for note in notes]
     if arguments.undo:
@@ -198,6 +209,8 @@ def _advance(arguments: argparse.Namespace, study: MachineStudy, log: TrialLog |
         _log.warning(note)
 
     controller, trials = journal.controller, len(journal.controller.costs)
+    with blaming(arguments.problem):
+        controller._require_a_plan()
     plan, (worthwhile, advice) = study.bench.issue(controller.policy), outlook(controller)
     method = next((name for name, kind in METHODS.items() if type(controller.method) is kind), None)
     values = {"trials": trials, "costs": controller.costs, "converged": controller.converged, "plan": None}
@@ -211,6 +224,8 @@ def _advance(arguments: argparse.Namespace, study: MachineStudy, log: TrialLog |
         _FIGURE, draw_trial(study, np.array(controller.costs), journal.trials[-1] if trials else None, plan)
     )
     interrupts.finish()
+    if is_new_task:
+        shutil.copyfile(arguments.state, _previous(arguments.state))
     # The state goes first, and says that its plan is due. Whenever this is killed, the same command finishes the job.
     _save(controller, arguments.state, plan_pending=True)
     values["plan"] = _write_plan(output, study, plan, trials + 1)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.numerics.tracing import compiled, to_numpy
@@ -43,13 +44,17 @@ def baseline_action(baseline: Baseline, problem: Problem, measured: np.ndarray, 
 
 
 @compiled
-def _asked(problem: Problem, policy: Policy, states: Array) -> Array:
-    policy = jax.tree.map(jax.numpy.asarray, policy)
-    return problem.clip(jax.vmap(policy)(states[:-1], np.arange(problem.horizon)))
+def _asked(problem: Problem, policy: Policy, states: Array, applied: Array) -> Array:
+    def at(x: Array, last: Array, t: Array) -> Array:
+        return problem.clip(policy(x, t), t, last)
+
+    return jax.vmap(at)(states[:-1], jnp.roll(applied, 1, axis=0), jnp.arange(problem.horizon))
 
 
 def followed(problem: Problem, policy: Policy, trial: Trial) -> bool:
     """Whether a logged trial followed a policy, with its feedback or without."""
-    applied, laws = trial.actions[: trial.steps], (to_numpy(_asked(problem, policy, trial.states)), policy.actions)
-    gaps = (np.sum((law[: trial.steps] - applied) ** 2, axis=0) for law in laws)
-    return not trial.steps or any((gap <= _OWN * trial.steps * applied.var(axis=0)).all() for gap in gaps)
+    if not trial.steps:
+        return True
+    applied, laws = trial.actions[: trial.steps], (to_numpy(_asked(problem, policy, *trial[:2])), policy.actions)
+    allowed = _OWN * (applied.var(axis=0) + _OWN * applied.mean(axis=0) ** 2)  # even a constant is logged rounded
+    return any((np.mean((law[: trial.steps] - applied) ** 2, axis=0) <= allowed).all() for law in laws)

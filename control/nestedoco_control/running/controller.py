@@ -12,12 +12,13 @@ from nestedoco.game import steps
 from nestedoco.game.games import Episode
 from nestedoco.game.levels import Level, levels
 from nestedoco.game.steps import Position
+from nestedoco.learners.base import State
 from nestedoco.learners.follow_the_leader import FollowTheLeader
 from nestedoco.numerics.packing import PackedStep
 from nestedoco.numerics.points import flatten, unflatten
 from nestedoco.numerics.tracing import float64, to_numpy
 from nestedoco.support.archive import FilePath, load_archive, save_archive
-from nestedoco.support.checks import InputError, real_array, vector_of
+from nestedoco.support.checks import InputError, vector_of
 from nestedoco.support.types import Array, Tree
 from nestedoco_control.export.law import Law, law_of
 from nestedoco_control.export.sources import c_sources, write_sources
@@ -27,11 +28,11 @@ from nestedoco_control.methods.adaptive.report import Identified
 from nestedoco_control.methods.ilc import IGPC
 from nestedoco_control.methods.registry import as_method
 from nestedoco_control.modelling.problem import Problem
-from nestedoco_control.planning.trajectory import mean_cost
 from nestedoco_control.plants.plants import Machine, Simulator, SteppedSimulator, as_plant, reading
 from nestedoco_control.running import diagnosis, migration, state_file
 from nestedoco_control.running.baseline import as_baseline, baseline_action, followed
 from nestedoco_control.running.experience import earlier_trials
+from nestedoco_control.running.recording import as_log, as_trial, is_measurement
 from nestedoco_control.trials.game import Trial, TrialGame
 from nestedoco_control.trials.method import Method, Planner, blank_trial
 from nestedoco_control.trials.steps import respond, simulate
@@ -50,21 +51,6 @@ def _respond_packed(
 
 def _is_finite(tree: Tree) -> bool:
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
-
-
-def _is_measurement(value: Any) -> bool:
-    try:
-        return value is not None and bool(np.isfinite(np.asarray(value, float)).all())
-    except (TypeError, ValueError):
-        raise InputError(f"the plant returned {value!r:.80}, which is not a state") from None
-
-
-def _as_rows(value: Any, name: str, size: int) -> np.ndarray:
-    rows = real_array(value, name)
-    rows = rows[:, None] if rows.ndim == 1 and size == 1 else rows
-    if rows.shape[1:] != (size,) or not len(rows):
-        raise InputError(f"{name} has shape {rows.shape}, but needs a row of {size} for each step")
-    return rows
 
 
 class Controller:
@@ -138,8 +124,9 @@ class Controller:
         except KeyError as error:
             raise InputError(f"{experience} is damaged: it holds no {error}. Restore it from a copy") from None
         if history.steps.any():
+            progress = state.memory.progress._replace(logged=np.bool(saved[1].get("memory.progress.logged", False)))
             with np.errstate(all="ignore"):
-                play, memory = to_numpy(to_numpy(planner).inherit(state.memory, history))
+                play, memory = to_numpy(to_numpy(planner).inherit(state.memory._replace(progress=progress), history))
             if _is_finite(play):
                 self._outer_state = state._replace(point=flatten(play), memory=memory)
 
@@ -201,8 +188,8 @@ class Controller:
 
     def _require_a_plan(self) -> None:
         planner = self._outer.learner
-        if isinstance(planner, Replanner) and not (self.costs or self._baseline_is_due):
-            planner.require_feasible()
+        if isinstance(planner, Replanner) and not self._baseline_is_due:
+            planner.require_feasible(self._outer_state.memory)
 
     @float64
     def begin_trial(self) -> None:
@@ -286,15 +273,7 @@ class Controller:
             failed: Count the trial as failed, even if it ran to its end.
         """
         self._require_between_trials()
-        measured = _as_rows(measurements, "measurements", self._shape[0])
-        applied = _as_rows(actions, "actions", self.problem.du)
-        if len(applied) > self.problem.horizon:
-            raise InputError(f"there are {len(applied)} actions, but the horizon is {self.problem.horizon}")
-        if len(measured) - len(applied) not in (0, 1):
-            raise InputError(
-                f"{len(applied)} actions need {len(applied)} or {len(applied) + 1} measurements, not {len(measured)}"
-            )
-        return self._learn(None, measured, applied, failed, self._baseline_is_due)
+        return self._learn(None, *as_log(self.problem, measurements, actions), failed, self._baseline_is_due)
 
     @float64
     def run_trial(self, plant: Any) -> float:
@@ -323,48 +302,36 @@ class Controller:
             measured = machine.reset()
             measured = reading(self.problem, self.problem.x0, np.int64(0)) if measured is None else measured
             for _ in range(self.problem.horizon):
-                if not _is_measurement(measured := machine.step(self.act(measured))):
+                if not is_measurement(measured := machine.step(self.act(measured))):
                     return self.end_trial(failed=True)
             return self.end_trial(measured)
         finally:  # a trial that an exception cut short is dropped, and the controller stays fit to save or go on
             self._measured = None
 
-    def _as_trial(self, measured: np.ndarray, actions: np.ndarray, failed: bool) -> Trial:
-        T, real = self.problem.horizon, len(measured) - 1
-        whole, rows = len(actions) == T and not failed, np.minimum(np.arange(T + 1), real)
-        states, actions = measured[rows], actions[np.minimum(np.arange(T), len(actions) - 1)]
-        if self.problem.measure is not None or self.problem.angles or self.problem.quaternions:
-            states = np.array(self._game.states(self._play, states, actions))[rows]
-        if whole and real < T:
-            if self.problem.terminal_cost is not None:
-                raise InputError("the problem has a terminal cost, so the measurement after the last action is needed")
-            states[-1] = 2 * states[-2] - states[max(T - 2, 0)]  # it costs nothing, so any guess will do
-        cost = np.float64(mean_cost(self.problem, states, actions) if whole else np.inf)
-        return Trial(states, actions, np.int64(real), cost)
-
-    def _note(self, trial: Trial, logged: bool, by_baseline: bool) -> None:
-        """Tell the adaptive method how a trial was run."""
+    def _noted(self, trial: Trial, logged: bool, by_baseline: bool) -> State:
+        """The outer learner's state, once the adaptive method is told how a trial was run."""
         planner, state = self._outer.learner, self._outer_state
         if isinstance(planner, Replanner):
             foreign = logged and not self.costs and not followed(self.problem, self._own_policy, trial)
             play, memory = planner.note(
                 self._play, state.memory, trial, logged and not by_baseline, by_baseline or foreign
             )
-            self._outer_state = state._replace(point=flatten(play), memory=memory)
+            return state._replace(point=flatten(play), memory=memory)
+        return state
 
     def _learn(
         self, position: Position | None, measured: np.ndarray, actions: np.ndarray, failed: bool, by_baseline: bool
     ) -> float:
         """There is no position if the trial was not stepped by this controller's own plan."""
         with np.errstate(all="ignore"):  # a wild trial may overflow; what is not finite is not kept
-            trial = self._as_trial(measured, actions, failed)
+            trial = as_trial(self._game, self._play, measured, actions, failed)
             measured = measured[np.minimum(np.arange(self.problem.horizon + 1), trial.steps)]
             self._advise(trial, measured)
-            self._note(trial, position is None, by_baseline)
+            state = self._noted(trial, position is None, by_baseline)
             position = position or self._first_position()
             episode = Episode(np.int64(len(self.costs)), (trial, measured), np.int64(max(trial.steps, 1)))
             outer, inner, _ = to_numpy(
-                steps.end_episode(self._game, self._outer, self._inner, self._outer_state, position, episode)
+                steps.end_episode(self._game, self._outer, self._inner, state, position, episode)
             )
         # GPC's weights may be what spoiled a trial, so after a failure they start afresh.
         planner = self._outer.learner

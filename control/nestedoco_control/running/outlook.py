@@ -3,6 +3,7 @@
 import numpy as np
 
 from nestedoco.numerics.tracing import float64, to_numpy
+from nestedoco_control.methods.adaptive.margins import keeps_clear
 from nestedoco_control.methods.adaptive.method import Adaptive
 from nestedoco_control.methods.ilqg import ILQG
 from nestedoco_control.planning.trajectory import mean_cost
@@ -33,6 +34,8 @@ def outlook(controller: Controller) -> tuple[bool, str]:
         return False, f"{no}: this method learns nothing."
     if np.isinf(costs[-1]):
         return True, f"{yes}, once you know why the last one ended early."
+    if (last := controller.last_trial) and not keeps_clear(controller.problem, last.actions, last.states):
+        return True, f"{yes}, once you know why the last one broke a constraint."
     earlier, recent = costs[:-_PATIENCE].min(initial=np.inf), costs[-_PATIENCE:].min()
     if earlier - recent < _WORTHWHILE * abs(recent):
         stalled = f"the last {_PATIENCE} did not improve on J = {earlier:.3g} by {_WORTHWHILE:.0%}"

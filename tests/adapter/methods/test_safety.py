@@ -8,7 +8,13 @@ import scipy.stats
 
 import nestedoco as no
 import nestedoco_control as nc
-from nestedoco_control.methods.adaptive.margins import Tightening, avoidable_risks, next_inflation
+from nestedoco_control.methods.adaptive.margins import (
+    Tightening,
+    avoidable_risks,
+    keeps_clear,
+    next_inflation,
+    resolution,
+)
 
 STEPS, FASTEST = 30, 0.8
 MODEL = nc.LinearModel([[1, 0.1], [0, 1]], [0, 0.1])
@@ -132,7 +138,7 @@ def test_margins_share_the_risk_among_the_steps_at_which_a_constraint_applies():
     planned = np.where(np.arange(20) < 10, -1.0, -np.inf)[:, None]
     drawn = planned + 0.1 * np.array([1, -1])[:, None, None]
     with np.errstate(invalid="ignore"):
-        exposure = Tightening(0.05, 2.0, np.zeros(1)).exposure(planned, drawn)
+        exposure = Tightening(0.05, 2.0, np.zeros(1)).exposure(planned, drawn, 1e-6)
     np.testing.assert_allclose(exposure.margins[:10], scipy.stats.norm.isf(0.005, scale=0.2))
     at_margin = exposure._replace(values=np.where(planned > -np.inf, -exposure.margins, planned))
     assert avoidable_risks([at_margin, exposure]) == pytest.approx([0.05, 0], abs=1e-5)
@@ -142,3 +148,11 @@ def test_margins_shrink_only_after_a_good_prediction():
     planned, margins = np.zeros((3, 1)), np.ones((3, 1))
     after = [next_inflation(4.0, planned, margins, planned + error) for error in (0.01, 2 / 3, -1.0, np.inf)]
     assert after == pytest.approx([2, 4, 6, 16])
+
+
+def test_a_step_far_from_a_constraint_does_not_blur_the_others():
+    problem = attrs.evolve(PROBLEM, constraints=lambda x, u, t: jnp.where(t > 5, 2 * x[1] - 1, -1e6))
+    states, actions = np.full((STEPS + 1, 2), 0.501), np.zeros((STEPS, 1))
+    assert not keeps_clear(problem, actions, states, states)
+    assert keeps_clear(problem, actions, states, 0 * states), "a false reading is no breach"
+    assert resolution(problem, states, actions, np.ones(3))[10] == pytest.approx(2e-4)

@@ -386,6 +386,7 @@ def test_an_edited_task_keeps_what_was_learned_of_the_machine():
     before = files()
     assert "Finish with the old task's trials first" in next_plan("log.csv").refusal and files() == before
     assert next_plan().json["trials"] == 0
+    assert Path("state.previous").read_bytes() == before[Path("state")]
     first = plan()["u1"]
     assert tracking_cost(REAL, first[:, None], reference) < 1.15 * best_tracking(REAL, reference)
     run_machine(Rig(REAL))

@@ -16,7 +16,7 @@ from nestedoco_control.methods.adaptive.game import NO_GATE, FilteredPlan, Filte
 from nestedoco_control.methods.adaptive.identification.latent import LatentModel
 from nestedoco_control.methods.adaptive.identification.posterior import Draws, Posterior
 from nestedoco_control.methods.adaptive.identification.regression import SIGNIFICANCE, SMALL
-from nestedoco_control.methods.adaptive.margins import Exposure, Tightening, values_along
+from nestedoco_control.methods.adaptive.margins import Exposure, Tightening, resolution, values_along
 from nestedoco_control.modelling.expansion import limiting
 from nestedoco_control.modelling.outputs import hidden_size
 from nestedoco_control.planning.backward_pass import LQProblem, linearise
@@ -172,7 +172,9 @@ class Loop:
     def exposure(self, design: Design, tightening: Tightening) -> Exposure:
         plan, more = self.plan(design), (self.posterior.draws(self.path, batch) for batch in range(1, _BATCHES))
         drawn = [self.run(plan, design.weights, draws).constraints for draws in (self.draws, *more)]
-        return tightening.exposure(self.constraints, np.concatenate(drawn))
+        units = self.posterior.model.units
+        least = resolution(self.game.problem, *self.path[:2], np.concatenate([units.state, units.action]))
+        return tightening.exposure(self.constraints, np.concatenate(drawn), least)
 
     def _with_gpc(self, design: Design) -> Design:
         """GPC, as far as it pays."""

@@ -20,7 +20,7 @@ from nestedoco_control.planning.trajectory import constraint_values
 FIRST_INFLATION = 2.0  # of the spread, before any prediction has been tested
 _COVER = 1.5  # margins are to be this many times the worst error of the last prediction
 _HARMLESS = 0.1  # an error within this share of its step's slack says nothing of the margins
-_RESOLUTION = 1e-4  # of a constraint's range: plans and estimates are no more exact
+_RESOLUTION = 1e-4  # of the states' and actions' motion: plans are no more exact
 _RESERVE = 1 / 4  # of the best trial's slack, as in an interior method's fraction-to-the-boundary rule
 _WINDOW = 3  # steps that share their spread: an event may come a step early or late
 _FIRST_SHARES = 1 / 2, 1 / 4, 1 / 16  # of the slack at the start. The first trial leaves unused the most that it can
@@ -46,13 +46,17 @@ def values_along(problem: Problem, states: Array, actions: Array) -> np.ndarray:
     return to_numpy(constraint_values(problem, states[:, : problem.dx], actions))
 
 
-def _resolution(values: np.ndarray) -> np.ndarray:
-    return _RESOLUTION * np.abs(values).max(axis=0, where=np.isfinite(values), initial=1e-290)
+def resolution(problem: Problem, states: Array, actions: Array, units: Array) -> np.ndarray:
+    """How far each step's constraints move when the states and actions move by next to nothing, in their units."""
+    points = np.hstack([states[: problem.horizon, : problem.dx], actions])
+    moves = np.vstack([0 * units, np.diag(_RESOLUTION * units)])
+    values = np.array([values_along(problem, *np.hsplit(points + move, [problem.dx])) for move in moves])
+    return np.abs(np.nan_to_num(values[1:] - values[0], posinf=0, neginf=0)).sum(axis=0) + 1e-300
 
 
-def keeps_clear(problem: Problem, states: Array, actions: Array) -> bool:
-    """Whether a path keeps the constraints, as far as estimated states can tell."""
-    return bool(((values := values_along(problem, states, actions)) <= _resolution(values)).all())
+def keeps_clear(problem: Problem, actions: Array, *paths: Array) -> bool:
+    """Whether a trial kept the constraints. A breach must show in every estimate of its states."""
+    return bool((np.min([values_along(problem, states, actions) for states in paths], axis=0) <= 0).all())
 
 
 def no_margins(problem: Problem) -> np.ndarray:
@@ -65,7 +69,8 @@ def _at_rest(problem: Problem) -> np.ndarray:
 
 def first_plan(problem: Problem, best: Plan) -> tuple[Plan, np.ndarray]:
     """With its margins. No spread can be predicted yet, but the start shows how much room each constraint leaves."""
-    room = no_margins(problem) + np.nan_to_num(-_at_rest(problem)[0], posinf=0).clip(0)
+    slack = -_at_rest(problem)
+    room = np.nan_to_num(np.where(slack > 0, np.minimum(slack, slack[0]), slack[0]), posinf=0).clip(0)
     for share in _FIRST_SHARES if room.any() else ():
         if (plan := to_numpy(ilqr(tightened(problem, problem, share * room), start=best.policy))).converged:
             return plan, share * room
@@ -88,15 +93,15 @@ class Tightening(NamedTuple):
         values = _at_rest(problem)[:1] if best is None else values_along(problem, *best)
         return cls(risk, inflation, _RESERVE * np.nan_to_num(-values.max(axis=0), posinf=0).clip(0))
 
-    def exposure(self, planned: np.ndarray, drawn: np.ndarray) -> "Exposure":
+    def exposure(self, planned: np.ndarray, drawn: np.ndarray, least: np.ndarray) -> "Exposure":
         """From the values on plants along a first axis. The spread is about the plan, so it covers a bias too."""
         active = planned > -np.inf
         errors = np.nan_to_num(np.where(active, drawn - planned, 0), nan=np.inf, posinf=np.inf)
         spread = scipy.ndimage.maximum_filter1d(np.sqrt(np.mean(errors**2, axis=0)), _WINDOW, axis=0)
         quantile = -scipy.special.ndtri(self.risk / max(active.sum(), 2))
-        lasting = quantile * np.maximum(spread, _resolution(planned))
+        lasting = quantile * np.maximum(spread, least)
         margins = np.maximum(self.inflation * lasting, self.reserve)
-        return Exposure(planned, margins / quantile, margins, lasting)
+        return Exposure(planned, margins / quantile, margins, lasting, np.abs(planned) <= least)
 
 
 class Exposure(NamedTuple):
@@ -106,6 +111,7 @@ class Exposure(NamedTuple):
     spread: np.ndarray
     margins: np.ndarray  # that this spread needs
     lasting: np.ndarray  # the part of those that good predictions will not remove
+    on_edge: np.ndarray
 
     @property
     def chances(self) -> np.ndarray:
@@ -115,8 +121,7 @@ class Exposure(NamedTuple):
     @property
     def _scores(self) -> np.ndarray:
         """In deviations from a breach. A step that is still on an edge after backing off cannot leave it."""
-        on_edge = np.abs(self.values) <= _resolution(self.values)
-        return np.where(on_edge, -np.inf, np.nan_to_num(self.values / self.spread))
+        return np.where(self.on_edge, -np.inf, np.nan_to_num(self.values / self.spread))
 
     @property
     def binding(self) -> tuple[np.intp, ...]:

@@ -88,8 +88,9 @@ class Replanner(Planner):
         scalable = bool(self.search.linear and not problem.x0.any())
         return identify(problem, error_model, memory.error_model, memory.history, slot, plan, self.spread, scalable)
 
-    def require_feasible(self) -> None:
-        if (status := self.search.first.status).code == "infeasible":
+    def require_feasible(self, memory: Memory) -> None:
+        """Refuse the rough model's plan, if it is still all there is and breaks a constraint."""
+        if not memory.history.steps.any() and (status := self.search.first.status).code == "infeasible":
             raise InputError(
                 f"the first trial would break a constraint even on the model. {status.message} If the machine has a "
                 "controller that keeps them, give it as the baseline."
@@ -127,7 +128,7 @@ class Replanner(Planner):
     ) -> tuple[FilteredPlan, Memory]:
         history, before, problem = memory.history, memory.progress, self.search.game.problem
         best_cost = history.costs[history.slot(before.best)] if before.best >= 0 else np.inf
-        if before.is_confirmed_by(trial.cost, best_cost) and keeps_clear(problem, trial.states, trial.actions):
+        if before.is_confirmed_by(trial.cost, best_cost) and keeps_clear(problem, trial.actions, trial.states):
             # Nothing is new, so a fit could only lose what is known.
             return plan, memory._replace(progress=before._replace(trials=before.trials + 1))
         latest = History.of(
@@ -135,7 +136,9 @@ class Replanner(Planner):
         )
         history = history.add(latest, spared=before.best)
         repeated = before.repeating and before.baseline_leads == (before.baseline == before.trials)
-        if repeated and before.margin < abs(latest.costs - best_cost) < np.inf:  # the plant has changed
+        if (
+            repeated and self.options.trust_region and before.margin < abs(latest.costs - best_cost) < np.inf
+        ):  # the plant has changed
             history, before = history.since(before.best + 1), before._replace(caution=np.float64(0))
         memory = memory._replace(history=history, progress=before.after(np.inf, best_cost, best_cost))
         if not history.steps.any():
@@ -152,8 +155,10 @@ class Replanner(Planner):
         """Judge the last trial on its smoothed states, which sensor noise moves least. A breach is a failure."""
         history, before, problem = memory.history, memory.progress, self.search.game.problem
         paths, latest = list(zip(posterior.states, history.actions, strict=True)), history.numbers == before.trials
-        costs = np.array([mean_cost(problem, *path) if keeps_clear(problem, *path) else np.inf for path in paths])
-        costs[np.isinf(history.costs)] = np.inf
+        clear = [
+            keeps_clear(problem, *each) for each in zip(history.actions, history.states, posterior.states, strict=True)
+        ]
+        costs = np.where(np.isfinite(history.costs) & clear, [mean_cost(problem, *path) for path in paths], np.inf)
         progress = before.after(costs[latest].min(initial=np.inf), costs[history.slot(before.best)], costs.min())
         if not before.trials or before.repeating or not latest.any():  # no prediction was put to the test
             return progress
