@@ -14,6 +14,7 @@ from nestedoco.numerics.linalg import matmul, matvec
 from nestedoco.sets.base import ConvexSet
 from nestedoco.support.types import Array
 from nestedoco_control.linear.alignment import reverses
+from nestedoco_control.linear.batching import FactoredFeedback, Factors
 from nestedoco_control.linear.filters import filtered
 from nestedoco_control.linear.problem import LinearProblem
 from nestedoco_control.linear.riccati import PlanCurvature
@@ -115,7 +116,7 @@ class LinearGame(Game):
         self, past: Counterfactual, u: Array, z: Array, w: Array, t: Array, trial: Array
     ) -> Counterfactual:
         A, B = self.problem.closed_loop(t, trial)
-        push = (B[:, None, :, None] * z[None, :, None, :]).reshape(past.sensitivity.shape)
+        push = dac.through(B, z)
         return Counterfactual(matvec(A, past.base) + matvec(B, u) + w, matmul(A, past.sensitivity) + push)
 
     def _replay(self, world: World, plan: Array, lookback: int) -> Counterfactual:
@@ -131,23 +132,26 @@ class LinearGame(Game):
     def _counterfactual(self, world: World, plan: Array) -> Counterfactual:
         return world.counterfactual or self._replay(world, plan, self.lookback or 0)
 
-    def _inner_derivatives(
-        self, past: Counterfactual, u: Array, M: Array, z: Array, t: Array, trial: Array
-    ) -> tuple[Array, Array]:
+    def _inner_feedback(
+        self, past: Counterfactual, u: Array, M: Array, z: Array, t: Array, trial: Array, curved: bool
+    ) -> Feedback:
         """The gradient and the curvature in M of the cost of step t."""
         state = past.base + matvec(past.sensitivity, M.ravel())
         c = self.problem.expansion(state, u + dac.offset(M, z), t, trial)
         jacobian = jnp.concatenate([past.sensitivity, dac.offset_jacobian(z, self.problem.du)])
-        second = jnp.block([[c.xx, c.ux.T], [c.ux, c.uu]])
         gradient = matvec(jacobian.T, jnp.concatenate([c.x, c.u]))
-        return gradient, matmul(jacobian.T, matmul(second, jacobian))
+        if not curved:
+            return Feedback(gradient)
+        curvature = Dense(matmul(jacobian.T, matmul(jnp.block([[c.xx, c.ux.T], [c.ux, c.uu]]), jacobian)))
+        step = PlanCurvature(*self.problem.closed_loop(t, trial), c.xx, c.ux, c.uu)
+        return FactoredFeedback(gradient, Quadratic(gradient, curvature), factors=Factors(step, z, past.sensitivity))
 
     def round(self, world: World, x: Array, y: Array, data: Array, curved: bool) -> tuple[World, Array, Feedback]:
         plan, M, w = x, y, data
         t, trial, z = world.t, world.trial, self._features(world.recent)
         offset = dac.offset(M, z)
         past = self._counterfactual(world, plan)
-        gradient, curvature = self._inner_derivatives(past, plan[t], M, z, t, trial)
+        feedback = self._inner_feedback(past, plan[t], M, z, t, trial, curved)
         after = World(
             trial=trial,
             t=t + 1,
@@ -158,7 +162,7 @@ class LinearGame(Game):
             offsets=world.offsets.at[t].set(offset),
         )
         cost = self.problem.stage_cost(world.x, plan[t] + offset, t, trial)
-        return after, cost, Feedback(gradient, Quadratic(gradient, Dense(curvature)) if curved else None)
+        return after, cost, feedback
 
     def inner_loss(self, world: World, x: Array, y: Array, data: Array) -> Array:
         past = self._counterfactual(world, x)
@@ -224,14 +228,9 @@ class LinearGame(Game):
 
     def inner_curvature(self, x: Array, y: Array, episode: Episode) -> Dense:
         # M acts only through its offsets, which the cost cannot tell from a change of plan.
-        windows = self._windows(episode.data)
-        offsets = jax.vmap(dac.offset_jacobian, (0, None))(windows, self.problem.du)
-        columns = self._plan_curvature(x, y, episode).times_columns(offsets)
-        return Dense(jnp.einsum("trx,tun->ruxn", windows, columns).reshape(y.size, -1))
+        return Dense(self._plan_curvature(x, y, episode).in_dac(self._windows(episode.data)))
 
     def zero_outer_curvature(self) -> Curvature:
         if self._dense:
             return super().zero_outer_curvature()
-        dx, du = self.problem.dx, self.problem.du
-        shapes = (dx, dx), (dx, du), (dx, dx), (du, dx), (du, du)
-        return PlanCurvature(*(jnp.zeros((self.problem.horizon, *shape)) for shape in shapes))
+        return PlanCurvature.zero(self.problem.horizon, self.problem.dx, self.problem.du)

@@ -11,6 +11,7 @@ from nestedoco.numerics.curvature import Quadratic
 from nestedoco.numerics.linalg import norm, ratio
 from nestedoco.numerics.tracing import select
 from nestedoco.support.types import Array
+from nestedoco_control.linear.batching import Batch, FactoredFeedback, batched
 
 
 class _Memory(NamedTuple):
@@ -20,7 +21,30 @@ class _Memory(NamedTuple):
     excess: Array  # A, the plays' linearised loss less descent's
     stake: Array  # B, the most that one round could have added to A
     largest: Array  # of the gradient norms
-    path: Array  # of the leader
+
+
+@attrs.frozen(eq=False)
+class _PathLimited(Learner):
+    """A leader that skips any step that would take its path in an episode past D√T."""
+
+    uses_curvature = True
+
+    leader: Learner
+
+    def init(self, setting: Setting) -> State:
+        leader = self.leader.init(setting)
+        return State(leader.point, (leader, jnp.zeros(())))
+
+    def restart(self, state: State, setting: Setting) -> State:
+        leader = self.leader.restart(state.memory[0], setting)
+        return State(leader.point, (leader, jnp.zeros(())))
+
+    def update(self, state: State, feedback: Feedback, setting: Setting) -> State:
+        assert setting.rounds is not None
+        leader = self.leader.update(state.memory[0], feedback, setting)
+        path = state.memory[1] + norm(leader.point - state.point)
+        overrun = path > setting.domain.diameter_flat() * math.sqrt(setting.rounds)
+        return select(overrun, state, State(leader.point, (leader, path)))
 
 
 @attrs.frozen(eq=False)
@@ -32,31 +56,38 @@ class HedgedLeader(Learner):
 
     Attributes:
         leader: Any learner that uses curvature and stays in the set.
+        batch: If given, the leader steps once a batch. The hedge still acts in every round, so the bounds stand.
     """
 
     uses_curvature = True
 
     leader: Learner
+    batch: Batch | None = None
+
+    @property
+    def _limited(self) -> Learner:
+        return batched(_PathLimited(self.leader), self.batch)
 
     def init(self, setting: Setting) -> State:
-        return _afresh(self.leader.init(setting))
+        return _afresh(self._limited.init(setting))
 
     def restart(self, state: State, setting: Setting) -> State:
-        return _afresh(self.leader.restart(state.memory.leader, setting))
+        return _afresh(self._limited.restart(state.memory.leader, setting))
 
     def update(self, state: State, feedback: Feedback, setting: Setting) -> State:
         past, gradient, model = state.memory, feedback.gradient, feedback.quadratic
         assert model is not None and setting.rounds is not None
         root, diameter = math.sqrt(setting.rounds), setting.domain.diameter_flat()
         apart = past.leader.point - past.descent
-        change = model.curvature.times(apart)
+        factors = feedback.factors if self.batch and isinstance(feedback, FactoredFeedback) else None
+        change = (factors or model.curvature).times(apart)
 
-        # The leader learns from the loss's model about its own point, and skips a step that overruns its path.
+        # The leader learns from the loss's model about its own point.
         shift = past.share * change
-        own = Feedback(gradient + shift, Quadratic(model.slope + shift, model.curvature))
-        leader = self.leader.update(past.leader, own, setting)
-        path = past.path + norm(leader.point - past.leader.point)
-        leader, path = select(path > diameter * root, (past.leader, past.path), (leader, path))
+        own = attrs.evolve(
+            feedback, gradient=gradient + shift, quadratic=Quadratic(model.slope + shift, model.curvature)
+        )
+        leader = self._limited.update(past.leader, own, setting)
 
         largest = jnp.maximum(past.largest, norm(gradient))
         descent = setting.project(past.descent - diameter / root * ratio(gradient, largest))
@@ -67,9 +98,9 @@ class HedgedLeader(Learner):
         excess = past.excess + (1 - past.share) * lead
         share = jnp.clip(ratio(excess, stake * root) - 1, 0, 1)
         point = leader.point + share * (descent - leader.point)
-        return State(point, _Memory(leader, descent, share, excess, stake, largest, path))
+        return State(point, _Memory(leader, descent, share, excess, stake, largest))
 
 
 def _afresh(leader: State) -> State:
     zero = jnp.zeros(())
-    return State(leader.point, _Memory(leader, leader.point, zero, zero, zero, zero, zero))
+    return State(leader.point, _Memory(leader, leader.point, zero, zero, zero, zero))

@@ -10,6 +10,7 @@ import nestedoco as no
 from nestedoco.sets.product import require_set
 from nestedoco.support.checks import InputError, count, number, real_array, require_room
 from nestedoco_control.linear.alignment import AlignedLeader, alignments
+from nestedoco_control.linear.batching import Batch, batched
 from nestedoco_control.linear.filters import as_filters
 from nestedoco_control.linear.game import LinearGame
 from nestedoco_control.linear.hedging import HedgedLeader
@@ -22,6 +23,7 @@ from nestedoco_control.modelling.sizes import MAX_MEMORY, check_record
 _MEMORY = 3
 _PLANNING_STEPS = 20
 _LARGE_DAC = 400  # entries; learning more takes longer than compiling a loop that does not
+_ENTRIES_A_ROUND = 60  # a batch has a round for so many entries of M: few beside the rounds that it takes to learn them
 _HEADROOM = 2.0
 _CARRY_OVER_CHANGING = 0.3  # what suited the last system must not outweigh this one
 
@@ -175,9 +177,23 @@ def lookback_for(horizon: int, decay_rate: float) -> int:
     return max(1, math.ceil(math.log(horizon) / (2 * (1 - decay_rate))))
 
 
-def _hedged(leader: no.Learner, domain: no.ConvexSet) -> no.Learner:
+def _hedged(leader: no.Learner, domain: no.ConvexSet, batch: Batch | None = None) -> no.Learner:
     """Gradient descent has no bound to lend on an unbounded set."""
-    return HedgedLeader(leader) if np.isfinite(domain.diameter) else leader
+    return HedgedLeader(leader, batch) if np.isfinite(domain.diameter) else batched(leader, batch)
+
+
+def _batch_for(game: no.Game) -> Batch | None:
+    """For a large M, batches of about equal length that fill a trial."""
+    played = game.model if isinstance(game, OutputGame) else game
+    if (
+        not isinstance(played, LinearGame)
+        or played.lookback is not None
+        or (size := played.inner_set.size) <= _LARGE_DAC
+    ):
+        return None
+    problem = played.problem
+    batches = math.ceil(problem.horizon / (size // _ENTRIES_A_ROUND))
+    return Batch(math.ceil(problem.horizon / batches), problem.dx)
 
 
 def learners_for(
@@ -190,7 +206,8 @@ def learners_for(
         inner = no.GradientDescent()
     elif inner is None:
         leader = no.FollowTheLeader(recency=3, carry_over=_CARRY_OVER_CHANGING if problem.changes_by_trial else 1)
-        inner = _hedged(AlignedLeader(leader, alignments(problem.B)) if len(problem.B) > 1 else leader, game.inner_set)
+        aligned = AlignedLeader(leader, alignments(problem.B)) if len(problem.B) > 1 else leader
+        inner = _hedged(aligned, game.inner_set, _batch_for(game))
     return outer, inner
 
 
@@ -232,6 +249,7 @@ def igpc(
             are hedged with gradient descent, which gives them `Guarantee.default_bound`.
         inner: The learner of M. By default `FollowTheLeader(recency=3, carry_over=1)`; the share carried over is
             0.3 if the system changes from trial to trial, and M then follows any actuator that is reversed or turned.
+            Without a `lookback`, an M of more than 400 entries is updated once in several steps, from all their losses.
         plain: Default to the paper's algorithm instead: self-tuning gradient descent at both levels, with the
             lookback ⌈ln T / (2δ)⌉, where 1 − δ is the problem's decay rate. It needs a bounded `plan_set`.
         lookback: S, the number of steps that the inner loss replays. By default, the whole trial so far.

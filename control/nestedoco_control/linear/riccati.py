@@ -8,6 +8,7 @@ from nestedoco.numerics.curvature import Curvature
 from nestedoco.numerics.linalg import inverse, matmul, matvec
 from nestedoco.numerics.tracing import Node, compiled
 from nestedoco.support.types import Array
+from nestedoco_control.modelling import dac
 
 
 def _symmetric(matrix: Array) -> Array:
@@ -26,6 +27,11 @@ class PlanCurvature(Curvature):
     xx: Array
     ux: Array
     uu: Array
+
+    @classmethod
+    def zero(cls, steps: int, dx: int, du: int) -> "PlanCurvature":
+        shapes = (dx, dx), (dx, du), (dx, dx), (du, dx), (du, du)
+        return cls(*(jnp.zeros((steps, *shape)) for shape in shapes))
 
     @compiled
     def times(self, vector: Array) -> Array:
@@ -46,6 +52,29 @@ class PlanCurvature(Curvature):
 
         states = jax.lax.scan(forward, rest, (self.A, self.B, plans))[1]
         return jax.lax.scan(backward, rest, (self, states, plans), reverse=True)[1]
+
+    def in_dac(self, features: Array, sensitivity: Array | None = None) -> Array:
+        """The Hessian in a flattened M that plays u_t = Σ_r M[r] features[t, r], from x = sensitivity @ M, or 0.
+
+        With the cost-to-go's Hessian P, each u_t meets only itself and x_t. Its Jacobian is a Kronecker product, so
+        a step takes about 2n² operations for n entries, where its own Hessian would take 2(dx + du)n².
+        """
+        dx, du = self.B.shape[1:]
+        size = du * features[0].size
+
+        def backward(P: Array, s: "PlanCurvature") -> tuple[Array, tuple[Array, Array]]:
+            PA = matmul(P, s.A)
+            return s.xx + matmul(s.A.T, PA), (s.ux + matmul(s.B.T, PA), s.uu + matmul(s.B.T, matmul(P, s.B)))
+
+        def forward(x: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
+            A, B, cross, own, z = step
+            return matmul(A, x) + dac.through(B, z), matmul(cross, x) + dac.through(own / 2, z)
+
+        P, (cross, own) = jax.lax.scan(backward, jnp.zeros((dx, dx)), self, reverse=True)
+        start = jnp.zeros((dx, size)) if sensitivity is None else sensitivity
+        rows = jax.lax.scan(forward, start, (self.A, self.B, cross, own, features))[1]
+        half = jnp.einsum("trx,tun->ruxn", features, rows).reshape(size, size)
+        return half + half.T if sensitivity is None else half + half.T + start.T @ (P @ start)
 
     @compiled
     def diagonal(self) -> Array:

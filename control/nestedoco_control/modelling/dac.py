@@ -15,6 +15,11 @@ def offset_jacobian(recent: Array, du: int) -> Array:
     return (jnp.eye(du)[:, None, :, None] * recent[None, :, None, :]).reshape(du, -1)
 
 
+def through(matrix: Array, recent: Array) -> Array:
+    """matrix @ offset_jacobian, without forming the Jacobian."""
+    return (matrix[:, None, :, None] * recent[None, :, None, :]).reshape(len(matrix), -1)
+
+
 def remember(recent: Array, w: Array) -> Array:
     """The window of disturbances, moved on by one step."""
     return jnp.concatenate([w[None], recent[:-1]])
