@@ -1,6 +1,6 @@
 """Check users' data, and arrange it in episodes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
@@ -26,13 +26,16 @@ def _shape_of_rows(node: Tree) -> tuple[int, ...] | None:
     return None if shapes or row is None or (row and isinstance(node, tuple)) else (len(node), *row)
 
 
-def as_data(data: Tree, axes: Sequence[str] = ()) -> Tree:
+def as_data(data: Tree, axes: Sequence[str] = (), borrow: Callable[[Array], bool] | None = None) -> Tree:
     """`data` as NumPy arrays that share the named leading axes. Whole numbers stay whole, for indexing.
 
-    A list of arrays of one shape is one array. Tuples and dicts of arrays keep their parts.
+    A list of arrays of one shape is one array. Tuples and dicts of arrays keep their parts. Those that `borrow` picks
+    are neither copied nor searched for NaN.
     """
 
     def convert(leaf: Array) -> np.ndarray:
+        if borrow and borrow(leaf):
+            return np.asarray(leaf)
         numbers = real_array(leaf, "the data")
         return np.array(leaf) if np.asarray(leaf).dtype.kind in "biu" else numbers
 

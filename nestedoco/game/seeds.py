@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from functools import partial
 
+import attrs
 import jax
 import numpy as np
 
 from nestedoco.game import steps
-from nestedoco.game.blocks import Played, index_of, play_episodes, run_of, split
-from nestedoco.game.episodes import as_data, check_run
+from nestedoco.game.blocks import Played, play_episodes, run_of, split
+from nestedoco.game.borrowing import Borrowed, borrow
+from nestedoco.game.episodes import check_run
 from nestedoco.game.games import Game
 from nestedoco.game.levels import Level, levels
 from nestedoco.game.results import Run
@@ -18,7 +20,9 @@ from nestedoco.numerics.tracing import combine, compiled, each, float64, partiti
 from nestedoco.support.checks import InputError
 from nestedoco.support.types import Array, Tree
 
-_BLOCK = 2**22  # entries of the data that are handed to JAX at once, which copies them twice
+# JAX copies and transposes each block of the data, which takes longer than playing it unless it stays in the cache.
+_BLOCK = 2**18  # entries
+_FEWEST_SEEDS = 32  # in a block, however long the episodes: they share the cost of starting each operation
 
 
 @compiled
@@ -46,12 +50,18 @@ def _play_all(
     own = {place: np.stack(values) for place, values in by_place if any(value is not values[0] for value in values)}
     game = combine(arrays[0], skeletons[0])
     seeds, episodes = jax.tree.leaves(data)[0].shape[:2]
-    states, blocks = stack([to_numpy(steps.first_states(outer, inner))] * seeds), []
-    for numbers in split(episodes, _BLOCK // sum(leaf[:, 0].size for leaf in jax.tree.leaves(data))):
-        block = take(data, (slice(None), index_of(numbers)))
-        states, played = to_numpy(_play_block(game, own, outer, inner, states, numbers, block, keep))
-        blocks.append(played)
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, :episodes], *blocks)
+    entries = sum(leaf[0, 0].size for leaf in jax.tree.leaves(data))
+    groups, first = split(seeds, max(_BLOCK // entries, _FEWEST_SEEDS)), to_numpy(steps.first_states(outer, inner))
+
+    def play_group(group: np.ndarray) -> Played:
+        states, blocks = stack([first] * len(group)), []
+        for numbers in split(episodes, _BLOCK // (entries * len(group))):
+            block = take(data, np.ix_(group, numbers))
+            states, played = _play_block(game, take(own, group), outer, inner, states, numbers, block, keep)
+            blocks.append(to_numpy(played))
+        return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, :episodes], *blocks)
+
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:seeds], *map(play_group, groups))
 
 
 @float64
@@ -71,14 +81,15 @@ def run_seeds(
 
     Args:
         game: One game for all seeds, or one for each. They may differ only in numbers, and not in their sets.
-        data: An array or a pytree of arrays, each of shape (seeds, episodes, rounds, ...).
+        data: An array or a pytree of arrays, each of shape (seeds, episodes, rounds, ...). A float64 array
+            of more than 100 MB is not copied, and a run's regret is refused once that array has been changed.
         outer: The learner that plays x. By default, self-tuning gradient descent.
         inner: The learner that plays y. The same default.
         outer_start: The first x of every seed. By default, the center of its set.
         inner_start: The first y of each episode, unless the learner carries its own over.
         keep_rounds: Whether to keep every round's play, gradient and loss, or summaries only.
     """
-    data = as_data(data, ["seeds", "episodes", "rounds"])
+    data, sums = borrow(data, ["seeds", "episodes", "rounds"])
     seeds, episodes, rounds = jax.tree.leaves(data)[0].shape[:3]
     games = list(game) if isinstance(game, Sequence) else [game] * seeds
     if len(games) != seeds:
@@ -87,4 +98,5 @@ def run_seeds(
     check_run(games[0], seeds * episodes, rounds, keep_rounds)
     played = with_calls(partial(_play_all, games, *both, data, keep_rounds))
     starts = both[0].setting.start, both[1].setting.start
-    return [run_of(games[seed], take(data, seed), take(played, seed), starts) for seed in range(seeds)]
+    runs = [run_of(games[seed], take(data, seed), take(played, seed), starts) for seed in range(seeds)]
+    return [attrs.evolve(run, episodes=Borrowed(run._episodes, take(sums, seed))) for seed, run in enumerate(runs)]
