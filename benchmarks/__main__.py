@@ -13,6 +13,7 @@ from benchmarks.report import Row, print_tables
 from benchmarks.workers import CLOCKS
 
 MODULES = (
+    "startup",
     "ilqr",
     "constraints",
     "gpc",

@@ -64,4 +64,4 @@ def cvxpy_clarabel() -> Call:
     return solve
 
 
-CASES = [Contest("Hindsight comparator", Side(ours), Side(cvxpy_clarabel), tolerance=2 * GAP, target=20)]
+CASES = [Contest("Hindsight comparator", Side(ours), Side(cvxpy_clarabel), tolerance=2 * GAP)]

@@ -186,7 +186,7 @@ def ipopt(name: str) -> Call:
 
 
 CASES = [
-    Contest(f"{name}, {label}", Side(partial(ours, name), tuned), Side(partial(ipopt, name)), tolerance=1e-3, target=5)
+    Contest(f"{name}, {label}", Side(partial(ours, name), tuned), Side(partial(ipopt, name)), tolerance=1e-3)
     for tuned, label in ((True, "with `tune_xla`"), (False, "without"))
     for name in TASKS
 ]

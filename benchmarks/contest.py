@@ -22,7 +22,6 @@ class Contest(NamedTuple):
     ours: Side
     peer: Side
     tolerance: float
-    target: float | None  # the least ratio of the peer's time to ours
 
     def rows(self, turns: int, clock: str) -> Iterator[Row]:
         with fresh_process(self.ours.tuned) as ours, fresh_process(self.peer.tuned) as peer:
@@ -39,13 +38,11 @@ class Contest(NamedTuple):
             peaks = [side.submit(peak_megabytes).result() for side in (ours, peer)]
         mine, theirs = np.median(by_turn, axis=0)
         ratio = theirs / mine
-        outcome = "" if self.target is None else f"{self.target:g}×, {'met' if ratio >= self.target else 'missed'}"
         yield {
             "Case": self.name,
             "Ours": duration(mine),
             "Peer": duration(theirs),
             "Ratio": f"{ratio:.0f}×" if ratio >= 10 else f"{ratio:.2f}×",
-            "Target": outcome,
             "Difference": f"{difference:.0e}",
             "Compile": duration(max(first - mine, 0)),
             "Peak MB, ours / peer": f"{peaks[0]:.0f} / {peaks[1]:.0f}",

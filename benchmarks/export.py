@@ -16,7 +16,6 @@ from benchmarks.workers import fresh_process
 
 _LEARNED_TRIALS, _WILD_TRIALS, _REPLAYS_A_TURN = 3, 100, 200
 _NOISE, _GUST = 0.003, np.array([0, 0, 0, 0.05, 0.02, 0])
-_TARGET = 5e-6
 
 # Replays a trial's measurements, and prints each step's seconds and actions. Reading the clock is included.
 _TIMER = r"""
@@ -92,7 +91,6 @@ class Step(NamedTuple):
             "Mean step": duration(times.mean()),
             "Slowest step": duration(times.max()),
             "Slowest on wild readings": duration(wild),
-            "Target": "" if self.gpc else f"{duration(_TARGET)}, {'met' if times.max() < _TARGET else 'missed'}",
             "Difference": f"{difference:.0e}",
             "Object file": f"{size / 1e3:.0f} kB",
         }

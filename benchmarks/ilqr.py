@@ -45,6 +45,6 @@ def crocoddyl_fddp() -> Call:
 
 
 CASES = [
-    Contest("iLQR, with `tune_xla`", Side(ours), Side(crocoddyl_fddp), tolerance=1e-8, target=2),
-    Contest("iLQR, without", Side(ours, tuned=False), Side(crocoddyl_fddp), tolerance=1e-8, target=0.67),
+    Contest("iLQR, with `tune_xla`", Side(ours), Side(crocoddyl_fddp), tolerance=1e-8),
+    Contest("iLQR, without", Side(ours, tuned=False), Side(crocoddyl_fddp), tolerance=1e-8),
 ]

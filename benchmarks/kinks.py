@@ -57,7 +57,7 @@ def cvxpy_clarabel(kind: str, radius: float) -> Call:
 
 
 CASES = [
-    Contest(f"{kind} loss, {sets}", *(Side(partial(side, kind, radius)) for side in (ours, cvxpy_clarabel)), 1e-6, None)
+    Contest(f"{kind} loss, {sets}", *(Side(partial(side, kind, radius)) for side in (ours, cvxpy_clarabel)), 1e-6)
     for kind in ("Absolute", "Hinge", "Norm")
     for sets, radius in RADII.items()
 ]

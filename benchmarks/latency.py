@@ -15,7 +15,6 @@ from nestedoco.support.types import Array
 from nestedoco_control.modelling.problem import Dynamics
 
 _TRIALS_A_TURN = 3
-_MEDIAN, _TAIL = 100e-6, 1e-3
 
 
 @compiled
@@ -53,13 +52,11 @@ class Latency(NamedTuple):
         if not difference <= 1e-9:
             raise DisagreementError(f"{self.name}: the actions differ from a compiled trial's by {difference:.1e}")
         median, tail = np.percentile(times, [50, 99])
-        outcome = "met" if median < _MEDIAN and tail < _TAIL else "missed"
         yield {
             "Case": self.name,
             "Steps": str(len(times)),
             "Median": duration(median),
             "99th percentile": duration(tail),
-            "Target": f"{duration(_MEDIAN)} and {duration(_TAIL)}, {outcome}",
             "Compile": duration(compiling),
             "Peak MB": f"{peak:.0f}",
         }

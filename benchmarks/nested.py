@@ -60,4 +60,4 @@ def numpy_loop() -> Call:
     return partial(_numpy_run, targets(0))
 
 
-CASES = [Contest("Nested OCO", Side(ours), Side(numpy_loop), tolerance=1e-9, target=50)]
+CASES = [Contest("Nested OCO", Side(ours), Side(numpy_loop), tolerance=1e-9)]

@@ -33,4 +33,4 @@ def cvxpy_rebuilt() -> Call:
 
 
 # The tolerance is the peer's: an interior-point method places a point to the square root of its gap.
-CASES = [Contest("`CvxpySet`, 20 projections", Side(ours), Side(cvxpy_rebuilt), tolerance=3e-4, target=4)]
+CASES = [Contest("`CvxpySet`, 20 projections", Side(ours), Side(cvxpy_rebuilt), tolerance=3e-4)]

@@ -14,7 +14,6 @@ from nestedoco.support.types import Array, Tree
 
 SIZE, EPISODES, ROUNDS = 60, 20, 1000
 NAMES = [f"entry {k:02}" for k in range(SIZE)]
-_TARGET = 0.67  # at most 1.5 times as slow
 
 
 def _loss_by_name(x: Tree, y: Tree, target: Array) -> Array:
@@ -31,6 +30,6 @@ scalars = partial(_runner, _loss_by_name, dict.fromkeys(NAMES, 0.0))
 vector = partial(_runner, loss, np.zeros(SIZE))
 
 CASES = [
-    Contest(f"{SIZE} scalars, {name}", Side(scalars, tuned), Side(vector, tuned), 1e-9, target=_TARGET)
+    Contest(f"{SIZE} scalars, {name}", Side(scalars, tuned), Side(vector, tuned), 1e-9)
     for name, tuned in [("with `tune_xla`", True), ("without", False)]
 ]

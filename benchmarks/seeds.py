@@ -53,4 +53,4 @@ def numpy_loop() -> Call:
     return partial(_numpy_run, _draws())
 
 
-CASES = [Contest(f"Nested OCO, {SEEDS} seeds", Side(ours), Side(numpy_loop), tolerance=1e-9, target=None)]
+CASES = [Contest(f"Nested OCO, {SEEDS} seeds", Side(ours), Side(numpy_loop), tolerance=1e-9)]
