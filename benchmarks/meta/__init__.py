@@ -1,0 +1,1 @@
+"""Meta-learning beside a mixed model on real tables, and beside Reptile on sinusoids."""
