@@ -11,7 +11,6 @@ import nestedoco as no
 
 rng = np.random.default_rng(0)
 images, digits = load_digits(return_X_y=True)
-images = (images - images.mean(axis=0)) / 16
 held_out = rng.random(len(digits)) < 0.3
 
 
@@ -28,6 +27,6 @@ tests = [(draw_task(*pair, 5, ~held_out), draw_task(*pair, 80, held_out)) for pa
 
 print("method       online log loss  accuracy on new pairs, from 5 images")
 for method in "nested", "reptile", "pooled", "independent":
-    result = no.meta_learn(no.LogisticLoss(), tasks, method=method, scale=5)
+    result = no.meta_learn(no.LogisticLoss(), tasks, method=method)
     right = [(result.model.predict(features, shots) > 0.5) == labels for shots, (features, labels) in tests]
     print(f"{method:12} {result.mean_loss:15.3f}  {np.mean(right):.3f}")

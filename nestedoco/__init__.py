@@ -21,10 +21,12 @@ from nestedoco.learners.gradient_descent import GradientDescent
 from nestedoco.learners.online_newton_step import OnlineNewtonStep
 from nestedoco.learners.optax import Optax
 from nestedoco.learners.optimistic_gradient_descent import OptimisticGradientDescent
-from nestedoco.meta.learn import MetaResult, meta_learn, meta_ridge
-from nestedoco.meta.losses import LogisticLoss, SquaredLoss
+from nestedoco.meta.descent.learn import meta_learn
+from nestedoco.meta.losses import LogisticLoss, SoftmaxLoss, SquaredLoss
 from nestedoco.meta.model import MetaModel
 from nestedoco.meta.regret import TaskRegret, task_regret
+from nestedoco.meta.result import MetaResult
+from nestedoco.meta.ridge.learn import meta_ridge
 from nestedoco.numerics.curvature import Dense, Quadratic
 from nestedoco.numerics.xla import tune_xla
 from nestedoco.plots import plot_rates, plot_regret
@@ -97,6 +99,7 @@ __all__ = [
     "Run",
     "Setting",
     "Simplex",
+    "SoftmaxLoss",
     "SpectralBall",
     "SquaredLoss",
     "State",

@@ -1,1 +1,1 @@
-"""Meta-learning as a nested game: x is a shared initialisation, and y each task's offset from it."""
+"""Meta-learning as a nested game: the outer level learns what tasks share, and the inner level each task's offset."""

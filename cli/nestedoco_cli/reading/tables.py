@@ -98,6 +98,13 @@ class Table:
         """The column as finite float64 numbers, shape (rows,)."""
         return self._parsed(name, self.texts(name))
 
+    def numbers_or_nan(self, name: str) -> np.ndarray:
+        """As `numbers`, but with NaN for a cell that says that it is missing. Any other word is refused."""
+        cells = self.texts(name, allow_empty=True)
+        gaps = set(filter(numerals.is_missing, set(cells)))
+        values = self._parsed(name, ["0" if cell in gaps else cell for cell in cells])
+        return np.where([cell in gaps for cell in cells], np.nan, values)
+
     def samples(self, name: str) -> np.ndarray:
         """As `numbers`, but with NaN for an empty cell, and for a word among numbers."""
         cells = self.texts(name, allow_empty=True)

@@ -1,104 +1,80 @@
-"""Read a user's table as a stream of regression tasks."""
+"""Read a user's table as rows of tasks."""
 
-import logging
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import attrs
 import numpy as np
 
 from nestedoco import InputError
-from nestedoco_cli.reading.sheets import name_key
+from nestedoco_cli.reading.columns.features import Feature, describe, note_look_alikes
+from nestedoco_cli.reading.columns.target import Target, describe_target
 from nestedoco_cli.reading.tables import Table, read_table
 
 MAX_FEATURES = 300
-MAX_LEVELS = 50  # of a text column; rarer ones share the column's base level
-_LARGEST_TARGET = 1e100
 
-_log = logging.getLogger(__name__)
+
+@attrs.frozen
+class Schema:
+    """Which columns a model reads, and how."""
+
+    task: str
+    target: Target
+    columns: tuple[Feature, ...]
+
+    @property
+    def feature_names(self) -> list[str]:
+        return [name for column in self.columns for name in column.feature_names]
 
 
 @attrs.frozen(eq=False)
 class TaskTable:
-    """Standardised features and raw targets, with each task's rows in the order of play."""
+    """Each row's task, features and target, in the file's order and units. A missing target is NaN."""
 
-    feature_names: list[str]
+    schema: Schema
+    tasks: np.ndarray
     features: np.ndarray
     targets: np.ndarray
-    rows_by_task: dict[str, np.ndarray]
+
+    def by_task(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """These rows, grouped, with the tasks in order of appearance."""
+        groups: dict[str, list[int]] = {}
+        for row in rows:
+            groups.setdefault(self.tasks[row], []).append(row)
+        return {name: np.array(group) for name, group in groups.items()}
 
 
-def _note_look_alikes(table: Table, name: str, values: Iterable[str]) -> None:
-    """They may be one value typed in two ways, or two codes, so they are neither merged nor passed over."""
-    spellings: dict[str, str] = {}
-    for value in values:
-        if (first := spellings.setdefault(name_key(value).rstrip("."), value)) != value:
-            _log.warning(
-                f"{table.path}: {first!r:.60} and {value!r:.60} count as different values of the column {name!r}. "
-                "If they are one, spell them alike"
-            )
-            return
+def _encode(table: Table, schema: Schema, known_tasks: Sequence[str] = ()) -> TaskTable:
+    tasks = table.texts(schema.task)
+    note_look_alikes(table, schema.task, dict.fromkeys([*known_tasks, *tasks]))
+    features = np.hstack([np.zeros((len(table), 0)), *(column.encode(table) for column in schema.columns)])
+    return TaskTable(schema, np.array(tasks, object), features, schema.target.encode(table))
 
 
-def _encode(table: Table, name: str) -> dict[str, np.ndarray]:
-    """A column as features. Only features are looked at here, so no target leaks into a prediction."""
-    if not any(table.texts(name, allow_empty=True)):
-        _log.warning(f"{table.path}: the column {name!r} is empty, and is left out")
-        return {}
-    if table.is_numeric(name):
-        try:
-            values = table.numbers(name)
-        except InputError as error:
-            raise InputError(f"{error}. To do without the column, pass it to --ignore") from None
-        if values.min() == values.max():
-            return {}
-        values = values / np.abs(values).max()  # so that no square overflows
-        return {name: (values - values.mean()) / values.std()}
-    cells = np.array(table.texts(name, allow_empty=True), object)
-    counts = Counter(cells)
-    _note_look_alikes(table, name, counts)
-    levels = [level for level, times in counts.most_common(MAX_LEVELS) if 1 < times < len(cells)]
-    if len(levels) < len(counts) > 1:
-        left = len(counts) - len(levels)
-        _log.warning(f"{table.path}: {left} rare values of the text column {name!r} are not told apart")
-    # Scaled as one column, so that a rare level is not blown up and many levels do not outweigh a number.
-    indicators = np.array([cells == level for level in levels], float).reshape(len(levels), len(cells))
-    indicators -= indicators.mean(axis=1, keepdims=True)
-    return {
-        f"{name}={level}": row / np.sqrt(indicators.var(axis=1).max())
-        for level, row in zip(levels, indicators, strict=True)
-    }
-
-
-def read_task_table(path: Path, task: str, target: str, ignore: Sequence[str], seed: int | None) -> TaskTable:
-    """Rows and tasks are shuffled by `seed`, or kept in the file's order if it is None."""
+def read_task_table(
+    path: Path, task: str, target: str, ignore: Sequence[str] = (), order: str | None = None, as_classes: bool = False
+) -> TaskTable:
+    """A table to learn from. Rows with no target have no say in how its columns are encoded."""
     table = read_table(path, [task, target])
     task, target = table.find(task), table.find(target)
     if task == target:
         raise InputError(f"--task and --target both name the column {task!r}")
-    targets, names = table.numbers(target), table.texts(task)
-    if (huge := np.flatnonzero(np.abs(targets) > _LARGEST_TARGET)).size:
+    outcome = describe_target(table, target, as_classes)
+    labelled = np.flatnonzero(~np.isnan(outcome.encode(table)))
+    if len(labelled) < 2:
         raise InputError(
-            f"{table.where(huge[0], target)} holds {targets[huge[0]]:g}, whose square is too large to work with. "
-            "If it stands for a missing value, delete the row"
+            f"{path} has {'one' if len(labelled) else 'no'} row with a target, which is too few to learn from"
         )
-    if len(targets) < 2:
-        raise InputError(f"{path} has one row, so there is nothing to predict it from")
-    columns: dict[str, np.ndarray] = {}
+    left_out, columns = (task, target, *map(table.find, ignore)), []
     for name in table.names:
-        if name not in (task, target, *map(table.find, ignore)):
-            columns |= _encode(table, name)
-        if len(columns) > MAX_FEATURES:
+        if name not in left_out and (column := describe(table, name, labelled, order)):
+            columns.append(column)
+        if sum(len(column.feature_names) for column in columns) > MAX_FEATURES:
             raise InputError(f"{path} gives more than {MAX_FEATURES} features, the limit: leave some out with --ignore")
+    return _encode(table, Schema(task, outcome, tuple(columns)))
 
-    groups: dict[str, list[int]] = {}
-    for row, name in enumerate(names):
-        groups.setdefault(name, []).append(row)
-    _note_look_alikes(table, task, groups)
-    rows_by_task = {name: np.array(rows) for name, rows in groups.items()}
-    if seed is not None:
-        rng, labels = np.random.default_rng(seed), list(groups)
-        rows_by_task = {labels[k]: rng.permutation(groups[labels[k]]) for k in rng.permutation(len(labels))}
-    features = np.array(list(columns.values())).reshape(len(columns), len(targets)).T
-    return TaskTable(list(columns), features, targets, rows_by_task)
+
+def read_rows(path: Path, schema: Schema, known_tasks: Sequence[str], needs_target: bool) -> TaskTable:
+    """A table to predict. It needs the model's task and feature columns, and may have any others."""
+    needed = [schema.task, *(column.name for column in schema.columns), *[schema.target.name] * needs_target]
+    return _encode(read_table(path, needed), schema, known_tasks)

@@ -1,8 +1,6 @@
 """Files as they come, through the readers of each command."""
 
-import json
 import shutil
-from types import SimpleNamespace
 
 import numpy as np
 import openpyxl
@@ -14,7 +12,6 @@ import nestedoco_control as nc
 from nestedoco_cli.output import Output
 from nestedoco_cli.reading.sweep_file import read_sweep
 from nestedoco_cli.reading.tables import read_table
-from nestedoco_cli.reading.task_table import read_task_table
 from nestedoco_control.experiments.scenarios import scenario
 from support.command import EXAMPLES, nestedoco
 
@@ -51,28 +48,6 @@ def test_decimal_commas_in_a_workbook_put_a_point_in_doubt(tmp_path):
     book.save(path := tmp_path / "table.xlsx")
     with pytest.raises(no.InputError, match="ambiguous"):
         read_table(path, ["plots"]).numbers("plots")
-
-
-def test_dates_are_text_however_they_are_written(write):
-    def features(*dates):
-        rows = "".join(f"a,{date},{k}\n" for k, date in enumerate(dates * 2))
-        return read_task_table(write(f"t,day,y\n{rows}"), "t", "y", [], None).features
-
-    assert features("13.03.2024", "14.03.2024").tolist() == features("2024-03-13", "2024-03-14").tolist()
-
-
-def test_values_that_look_alike_are_noted(write, caplog):
-    table = read_task_table(write("t,soil,y\nNorth,clay,1\nnorth,clay,5\nNorth,Clay.,2\n"), "t", "y", [], None)
-    assert list(table.rows_by_task) == ["North", "north"]
-    assert "'North' and 'north'" in caplog.text and "'clay' and 'Clay.'" in caplog.text
-
-
-@pytest.mark.parametrize(
-    ("row", "cause"), [("a,,2", r"row 3, column 'x' is empty.*--ignore"), ("a,1,1e308", "row 3, column 'y' holds 1e")]
-)
-def test_a_bad_cell_of_a_task_is_placed(write, row, cause):
-    with pytest.raises(no.InputError, match=cause):
-        read_task_table(write(f"t,x,y\na,1,1\n{row}\n"), "t", "y", [], None)
 
 
 def test_letters_that_the_font_lacks_get_one_note(tmp_path, caplog):
@@ -113,23 +88,3 @@ def test_a_sweep_takes_a_function_with_recorded_disturbances(write):
     made = swept(write, "tank.toml", noise="")
     assert made.simulator.dynamics(4, 1, 0) == 3
     np.testing.assert_array_equal(made.disturbances(0)[..., 0], [[1, 2], [4, 9]])
-
-
-@pytest.mark.parametrize(
-    ("outcomes", "tasks"), [(["interrupted"], 1), (["finished", "interrupted"], 2), (["finished"], 2)]
-)
-def test_an_interrupted_meta_keeps_what_is_finished(write, tmp_path, monkeypatch, outcomes, tasks):
-    codes = iter(outcomes)
-
-    def meta_ridge(given, method):
-        if (code := next(codes, None)) is None:
-            raise KeyboardInterrupt
-        finished = given if code == "finished" else given[:1]
-        return SimpleNamespace(predictions=[y for _, y in finished], status=no.Status(code == "finished", code, ""))
-
-    monkeypatch.setattr(no, "meta_ridge", meta_ridge)
-    monkeypatch.setattr(Output, "figure", lambda *arguments: None)
-    data = write("t,y\na,1\na,5\nb,2\nb,9\n")
-    outcome = nestedoco("meta", data, "--task", "t", "--target", "y", "--out", tmp_path, "--json")
-    values = json.loads(outcome.out)
-    assert (outcome.code, values["tasks"], values["mse"]) == (130, tasks, {"nested": 0})

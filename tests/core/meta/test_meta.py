@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 import nestedoco as no
 from nestedoco.support import archive
+from support.tasks import regression_tasks
 
 
 def distance(parameters, target):
@@ -17,15 +18,6 @@ def located_tasks(seed, spread, lengths):
     offsets = np.random.default_rng(seed).normal(size=(len(lengths), 3))
     points = np.array([1.0, -0.5, 0.3]) + spread * offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
     return [np.tile(point, (length, 1)) for point, length in zip(points, lengths, strict=True)]
-
-
-def regression_tasks(seed, lengths, spread=0.3):
-    rng, tasks = np.random.default_rng(seed), []
-    for length in lengths:
-        features = rng.normal(size=(length, 3))
-        weights = np.array([1, -1, 0.5]) + spread * rng.normal(size=3)
-        tasks.append((features, features @ weights + 3 * spread * rng.normal() + 0.2 * rng.normal(size=length)))
-    return tasks
 
 
 @settings(max_examples=10)
@@ -75,9 +67,10 @@ def test_the_baselines_match_ridge_regression_tuned_in_hindsight():
 
     penalties, everything = np.logspace(-3, 2, 11), [np.concatenate(part) for part in zip(*tasks, strict=True)]
     alone = min(np.mean([online_ridge(*task, penalty) for task in tasks]) for penalty in penalties)
-    pooled = min(np.mean(online_ridge(*everything, penalty)) for penalty in penalties)
+    pooled = min(np.mean(online_ridge(*everything, penalty)[2:]) for penalty in penalties)
     assert no.meta_ridge(tasks, method="independent").mean_loss < 1.05 * alone
-    assert no.meta_ridge(tasks, method="pooled").mean_loss < 1.1 * pooled
+    # The reference is told that the targets are centered, which ours takes two rows to find.
+    assert np.concatenate(no.meta_ridge(tasks, method="pooled").losses)[2:].mean() < 1.1 * pooled
 
 
 def test_new_lengths_need_no_new_trace():
@@ -130,15 +123,84 @@ def test_damaged_and_foreign_files_are_refused(tmp_path, monkeypatch):
         with pytest.raises(no.InputError, match=message):
             no.MetaModel.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(archive, "FORMAT", 2)
+        patch.setitem(archive._LATER_FORMATS, "meta-learned model", 3)
         model.save(path)
-    with pytest.raises(no.InputError, match="format 2, newer"):
+    with pytest.raises(no.InputError, match="format 3, newer"):
         no.MetaModel.load(path)
 
 
-def test_a_model_of_format_1_still_opens(request):
-    model = no.MetaModel.load(request.config.rootpath / "tests/fixtures/meta-model-format-1.npz")
-    assert model.predict([[1, 0, 0]], ([[0, 1, 0]], [2.0])) == pytest.approx([3.92823159])
+@pytest.mark.parametrize(
+    ("name", "examples", "expected"),
+    [
+        ("model-format-1", ([[0, 1, 0]], [2.0]), 3.92823159),
+        ("descent-format-1", ([[0, 1, 0], [1, 1, 0]], [2.0, 1.0]), 1.05299835),
+    ],
+)
+def test_a_saved_model_predicts_as_it_did_and_saves_again(name, examples, expected, request, tmp_path):
+    no.MetaModel.load(request.config.rootpath / f"tests/fixtures/meta-{name}.npz").save(tmp_path / "again")
+    assert no.MetaModel.load(tmp_path / "again").predict([[1, 0, 0]], examples) == pytest.approx([expected])
+
+
+BOTH = pytest.mark.parametrize(
+    "learn", [no.meta_ridge, lambda tasks: no.meta_learn(no.SquaredLoss(), tasks)], ids=["ridge", "descent"]
+)
+
+
+@BOTH
+def test_units_do_not_matter(learn):
+    tasks, scales, offsets = regression_tasks(4, [12] * 20), np.array([1e6, 1e-7, -3]), np.array([0, 1e-3, 2e3])
+    tasks[0][0][:, 1] = 0.5  # a feature that starts to vary late
+    tasks[0][1][:3] = 1.0  # and so does the target
+    plain, raw = learn(tasks), learn([(scales * features + offsets, 1e-5 * y + 7) for features, y in tasks])
+    expected, found = (np.concatenate(result.predictions)[1:] for result in (plain, raw))
+    np.testing.assert_allclose((found - 7) / 1e-5, expected, atol=1e-5)
+    features, y = tasks[-1]
+    found = raw.model.predict(scales * features + offsets, (scales * features[:3] + offsets, 1e-5 * y[:3] + 7))
+    np.testing.assert_allclose((found - 7) / 1e-5, plain.model.predict(features, (features[:3], y[:3])), atol=1e-5)
+
+
+@BOTH
+@pytest.mark.parametrize("row", [0, 1, 2, 5, 12, 30])
+def test_nothing_looks_ahead(learn, row):
+    features, targets = map(np.concatenate, zip(*regression_tasks(5, [12] * 4), strict=True))
+
+    def said():
+        result = learn(list(zip(np.split(features, 4), np.split(targets, 4), strict=True)))
+        return np.column_stack([np.concatenate(part) for part in (result.predictions, result.intervals) if part])
+
+    before = said()
+    targets[row:], features[row + 1 :] = 1e4 - 50 * targets[row:], 300 * features[row + 1 :]
+    after = said()
+    np.testing.assert_array_equal(after[: row + 1], before[: row + 1])
+    assert after[row + 1, 0] != before[row + 1, 0]
+
+
+@pytest.mark.parametrize("options", [{}, {"inner": no.GradientDescent(0.5)}])
+def test_adapting_takes_the_steps_of_training_however_few_the_examples(options):
+    tasks = regression_tasks(6, [40] * 4)
+    expected = no.meta_learn(no.SquaredLoss(), tasks, scale=1, **options).predictions[-1]
+    model, (features, targets) = no.meta_learn(no.SquaredLoss(), tasks[:-1], scale=1, **options).model, tasks[-1]
+    for shots in 1, 2, 30:
+        assert model.predict(features[shots], (features[:shots], targets[:shots])) == pytest.approx(expected[shots])
+
+
+def test_the_metric_opens_only_where_tasks_differ():
+    tasks = regression_tasks(7, [12] * 200, spread=np.array([1.0, 0, 0]), bias_spread=0)
+    model = no.meta_learn(no.SquaredLoss(), tasks).model
+    moves = np.mean([np.abs(model.adapt(task)["weights"] - model.initial["weights"]) for task in tasks[:10]], axis=0)
+    assert moves[0] > 5 * moves[1:].max()
+
+
+def test_the_bound_holds_in_raw_units():
+    tasks = [(1e3 * features + 5, 40 * y + 300) for features, y in regression_tasks(0, [8, 20, 40])]
+    regret = no.task_regret(no.meta_learn(no.SquaredLoss(), tasks))
+    assert 0 < regret.average < regret.bound < np.inf
+
+
+def test_reptile_keeps_moving_towards_the_tasks():
+    far = [task + 20 for task in located_tasks(0, 0.1, [16] * 150)]
+    model = no.meta_learn(distance, far, np.zeros(3), method="reptile", scale=10).model
+    assert np.linalg.norm(model.initial - [21, 19.5, 20.3]) < 1
 
 
 @pytest.mark.parametrize(
@@ -149,6 +211,12 @@ def test_a_model_of_format_1_still_opens(request):
         (lambda: no.meta_ridge([(np.ones((3, 2)), np.ones(3)), (np.ones((3, 1)), np.ones(3))]), "task 1 has examples"),
         (lambda: no.meta_ridge([([[np.nan]], [1])]), "task 0: the features holds NaN"),
         (lambda: no.meta_learn(no.LogisticLoss(), [([[1]], [-1])]), "needs 0 or 1"),
+        (lambda: no.meta_ridge([([[1]], [3])], loss=no.SoftmaxLoss(3)), "classes are 0 to 2"),
+        (lambda: no.meta_ridge([([[1]], [3])], loss=distance), "needs a built-in loss"),
+        (lambda: no.meta_ridge([([[1e200]], [3])]), "too large"),
+        (lambda: no.meta_ridge([([[1]], np.ma.masked_all(1))]), "every target is masked"),
+        (lambda: no.meta_ridge(regression_tasks(0, [3])).model.interval([[0, 0, 0]], level=90), "below 1"),
+        (lambda: no.meta_learn(no.SquaredLoss(), regression_tasks(0, [3])).model.interval([0, 0, 0]), "meta_ridge"),
         (lambda: no.meta_learn(distance, [np.ones((2, 3))]), "give initial"),
         (lambda: no.meta_learn(no.SquaredLoss(), [([[1]], [1])], method="maml"), "method must be one of"),
     ],
