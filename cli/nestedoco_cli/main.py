@@ -1,6 +1,6 @@
 """Parse the command line, run a subcommand, and turn its outcome into output and an exit code.
 
-The library takes a second to import, so it is imported only once Ctrl-C is in hand.
+The library takes a second to import, so it is imported only once Ctrl-C is in hand and the command line is valid.
 """
 
 import argparse
@@ -8,51 +8,16 @@ import contextlib
 import importlib
 import io
 import logging
+import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
-from types import ModuleType
-from typing import NoReturn
 
 from nestedoco_cli import interrupts
+from nestedoco_cli.parser import UsageError, command_line
 
-_COMMANDS = ("demo", "run", "rates", "meta", "compare", "next", "export", "sweep")
 _ALL_OR_NOTHING = ("next", "export")  # the others answer Ctrl-C by saving what is finished
 _PACKAGES = ("nestedoco", "nestedoco_control", "nestedoco_cli")
 _FAILED, _BAD_INPUT = 1, 2
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        from nestedoco import InputError
-
-        raise InputError(f"{message} (see {self.prog} --help)")
-
-
-def _command(name: str) -> ModuleType:
-    return importlib.import_module(f"nestedoco_cli.commands.{name}")
-
-
-def _parser() -> argparse.ArgumentParser:
-    from importlib.metadata import version
-
-    parser = _Parser(prog="nestedoco", description="Nested online learning, and learning control from a few trials.")
-    parser.add_argument("--version", action="version", version=version("nestedoco"))
-    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name in _COMMANDS:
-        module = _command(name)
-        # Abbreviations would break as soon as a new option shared their start.
-        subparser = subparsers.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
-        module.add_arguments(subparser)
-        subparser.add_argument(
-            "--out",
-            type=Path,
-            default=Path("results", name),
-            metavar="DIR",
-            help="for results (default: %(default)s)",
-        )
-        subparser.add_argument("--json", action="store_true", help="print one JSON object and nothing else")
-    return parser
 
 
 def _tell(message: object) -> None:
@@ -64,26 +29,43 @@ class _Notes(logging.Handler):
         _tell(f"note: {record.getMessage()}")
 
 
+def _print(text: str) -> None:
+    """A reader that has stopped, as `head` does, is no error: the results are in their files."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more as it exits
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. Without `argv` it owns the process, and sets Ctrl-C and JAX up for it."""
     if argv is None:
         interrupts.take_over()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        arguments = command_line().parse_args(argv)
+    except UsageError as error:
+        _tell(f"error: {error}")
+        return _BAD_INPUT
+    return _execute(arguments, owns_process=argv is None)
+
+
+def _execute(arguments: argparse.Namespace, owns_process: bool) -> int:
     from nestedoco import DivergedError, InputError
     from nestedoco_cli.output import to_json
     from nestedoco_cli.startup import prepare_jax
 
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
     loggers, notes = [logging.getLogger(package) for package in _PACKAGES], _Notes()
     for logger in loggers:
         logger.addHandler(notes)
     try:
-        arguments = _parser().parse_args(argv)
-        if argv is None:
+        command = importlib.import_module(f"nestedoco_cli.commands.{arguments.command}")
+        if owns_process:
             prepare_jax()
         answering = contextlib.nullcontext() if arguments.command in _ALL_OR_NOTHING else interrupts.raising()
         with answering, contextlib.redirect_stdout(sys.stderr):  # a user's own model may print
-            report = _command(arguments.command).execute(arguments)
+            report = command.execute(arguments)
     except InputError as error:
         _tell(f"error: {error}")
         return _BAD_INPUT
@@ -101,7 +83,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         for logger in loggers:
             logger.removeHandler(notes)
 
-    print(to_json(report.values) if arguments.json else report.text)
+    _print(to_json(report.values) if arguments.json else report.text)
     if report.status is None or report.status.ok:
         return 0
     _tell(report.status.message)

@@ -10,7 +10,7 @@ from pathlib import Path
 from unittest import mock
 
 import nestedoco_control as nc
-from nestedoco_cli.main import _parser
+from nestedoco_cli.parser import command_line
 from support.command import EXAMPLES, nestedoco
 
 MODULES = ["nestedoco", "nestedoco.adversaries", "nestedoco.testing", "nestedoco_control"]
@@ -66,7 +66,8 @@ def python_interface():
 
 def command_flags():
     """Each subcommand's positional arguments in order, and its flags with their choices."""
-    (subparsers,) = (action for action in _parser()._actions if isinstance(action, argparse._SubParsersAction))
+    actions = command_line()._actions
+    (subparsers,) = (action for action in actions if isinstance(action, argparse._SubParsersAction))
     return {
         name: {
             "positional": [action.dest for action in parser._actions if not action.option_strings],

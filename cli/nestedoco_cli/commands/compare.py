@@ -2,7 +2,6 @@
 
 import argparse
 import logging
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,34 +10,17 @@ import nestedoco as no
 import nestedoco_control as nc
 from nestedoco import plots
 from nestedoco.support.progress import track
-from nestedoco_cli import options
 from nestedoco_cli.output import Output
 from nestedoco_cli.reading.tables import read_table
 from nestedoco_cli.report import SUMMARY, Report, aligned, conclude
-from nestedoco_control.experiments.comparison import COMPARED, TUNED_ILC, oracle_plans, run_methods, trials_needed
+from nestedoco_control.experiments.comparison import COMPARED, oracle_plans, run_methods, trials_needed
 from nestedoco_control.experiments.systems.catalogue import CATALOGUE
-from nestedoco_control.methods.registry import METHODS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PAPER = ("double-integrator", "quadrotor", "reacher-impulse")
-_TRIALS = 30
 _INTERRUPTED = no.Status(False, "interrupted", "Interrupted: the finished trials are written.")
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("system", choices=[*CATALOGUE, "paper"], metavar="SYSTEM", help="one of: %(choices)s")
-    parser.add_argument(
-        "--mismatch", metavar="X", help="the wind, the gravity, the heat, or constant, ramp or sinusoid"
-    )
-    parser.add_argument("--trials", type=options.whole(1, 10_000), default=_TRIALS, metavar="N", help="default: 30")
-    parser.add_argument(
-        "--method", action="append", choices=(*METHODS, TUNED_ILC), help="run only this one; may repeat"
-    )
-    parser.add_argument("--reference", type=Path, metavar="FILE", help="a table with the run-out for disk-drive")
-    parser.add_argument("--column", metavar="NAME", help="the reference's column (default: the last)")
-    options.add_seed(parser, "disturbances that differ by trial")
 
 
 def _reference(arguments: argparse.Namespace) -> np.ndarray | None:

@@ -9,7 +9,6 @@ import nestedoco as no
 import nestedoco_control as nc
 from nestedoco import plots
 from nestedoco.support.progress import track
-from nestedoco_cli import options
 from nestedoco_cli.commands.run import regret_values
 from nestedoco_cli.output import Output
 from nestedoco_cli.report import SUMMARY, Report, aligned, conclude
@@ -17,10 +16,6 @@ from nestedoco_control.experiments.systems import double_integrator
 
 _ILC_STEPS = (1.0, 0.8, 0.6, 0.4, 0.2, 0.1, 0.05, 0.02, 0.01)
 _LABELS = {"lqr": "LQR", "ilc": "ILC", "igpc": "iGPC"}
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    options.add_seed(parser, "the sinusoid's phases")
 
 
 def _finished(result: nc.LinearResult) -> nc.LinearResult:

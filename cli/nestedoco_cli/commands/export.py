@@ -1,7 +1,6 @@
 """Write the controller that `next` has learned as C99, for a machine to run in real time."""
 
 import argparse
-from pathlib import Path
 
 import nestedoco_control as nc
 from nestedoco_cli import interrupts
@@ -11,11 +10,6 @@ from nestedoco_cli.reading.problem_file import MachineStudy, blaming, read_machi
 from nestedoco_cli.report import SUMMARY, Report, conclude
 from nestedoco_control.export.sources import HEADER, SOURCE, Interface, Signals, c_sources, require_replaceable
 from nestedoco_control.running.controller import next_law
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", type=Path, metavar="PROBLEM.toml")
-    parser.add_argument("--state", type=Path, required=True, metavar="FILE", help="as `next` left it; it is only read")
 
 
 def _interface(study: MachineStudy) -> Interface:

@@ -14,7 +14,7 @@ import numpy as np
 import nestedoco as no
 import nestedoco_control as nc
 from nestedoco.support.archive import load_archive
-from nestedoco_cli import interrupts, options
+from nestedoco_cli import interrupts
 from nestedoco_cli.journal import Journal, start_task
 from nestedoco_cli.locking import locked
 from nestedoco_cli.output import Output, rendered
@@ -24,7 +24,6 @@ from nestedoco_cli.report import SUMMARY, Report, aligned, conclude, numbered
 from nestedoco_cli.trial_figure import draw_trial
 from nestedoco_control.methods.registry import METHODS
 from nestedoco_control.modelling.outputs import hidden_size
-from nestedoco_control.modelling.sizes import MAX_TRIALS
 from nestedoco_control.running import state_file
 from nestedoco_control.running.logs.adherence import Adherence
 from nestedoco_control.running.logs.breaches import Breach
@@ -37,18 +36,6 @@ _SHOWN_TRIALS = 10
 _EXACT = 1e-5  # a smaller departure from a plan is rounding
 
 _log = logging.getLogger(__name__)
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", type=Path, metavar="PROBLEM.toml")
-    parser.add_argument("log", type=Path, nargs="?", metavar="TRIAL.csv", help="without it, write the current plan")
-    parser.add_argument("--state", type=Path, required=True, metavar="FILE", help="keeps what was learned")
-    parser.add_argument("--method", choices=METHODS, help="for a new state (default: adaptive)")
-    parser.add_argument("--repeat", action="store_true", help="the log is of a new trial, though it equals an old one")
-    parser.add_argument("--baseline", action="store_true", help="the first log is of the machine's own controller")
-    parser.add_argument("--force", action="store_true", help="learn from the log, though it fails a check")
-    parser.add_argument("--dry-run", action="store_true", help="report what would happen, and write nothing")
-    parser.add_argument("--undo", type=options.whole(1, MAX_TRIALS), metavar="TRIAL", help="take this trial back")
 
 
 def _check_arguments(arguments: argparse.Namespace) -> None:

@@ -6,14 +6,8 @@ import numpy as np
 
 import nestedoco as no
 import nestedoco_control as nc
-from nestedoco_cli import options
 from nestedoco_cli.output import Output
 from nestedoco_cli.report import SUMMARY, Report, aligned, conclude
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--seeds", type=options.whole(2, 1024), default=32, help="draws at each size (default: 32)")
-    options.add_seed(parser, "the draws")
 
 
 def _table(rates: tuple[no.Rate, no.Rate], bounds: dict[str, str]) -> dict[str, np.ndarray]:

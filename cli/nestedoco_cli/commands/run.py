@@ -1,7 +1,6 @@
 """Learn on a linear problem with recorded disturbances, and report the planning regret."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 import attrs
@@ -13,11 +12,6 @@ from nestedoco_cli.output import Output
 from nestedoco_cli.reading.problem_file import read_linear_study
 from nestedoco_cli.report import SUMMARY, Report, aligned, conclude, numbered
 from nestedoco_control.linear.stability import observer_gain
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", type=Path, metavar="PROBLEM.toml")
-    parser.add_argument("--plain", action="store_true", help="use the paper's gradient descent at both levels")
 
 
 def regret_values(regret: no.Regret) -> dict[str, Any]:

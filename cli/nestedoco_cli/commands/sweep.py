@@ -1,7 +1,6 @@
 """Run a grid of problems, methods and seeds, here or on Dask. A rerun does only what is missing."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 import nestedoco as no
@@ -16,11 +15,6 @@ from nestedoco_cli.report import SUMMARY, Report, aligned, conclude
 
 _TABLE, _FIGURE, _STORE = "sweep.csv", "sweep.png", "cells"
 _MOST_LINES = 60
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("sweep", type=Path, metavar="SWEEP.toml")
-    parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, as tcp://HOST:PORT")
 
 
 def _summary(row: Row) -> dict[str, Any]:
