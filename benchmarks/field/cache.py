@@ -1,4 +1,4 @@
-"""The oracles' J, kept on disk, since the slowest takes a quarter of a minute."""
+"""The oracles' J, kept on disk, since the slowest takes over a minute."""
 
 import hashlib
 from pathlib import Path

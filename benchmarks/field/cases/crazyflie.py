@@ -1,5 +1,6 @@
 """A quadrotor flies a figure of eight in wind, given the controller that it came with. The plant is RotorPy's."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from rotorpy.vehicles.crazyflie_params import quad_params
@@ -14,6 +15,7 @@ from nestedoco.support.types import Array
 PERIOD, STEPS, WIND, UP = 0.02, 200, np.array([1.0, -0.5, 0.0]), np.array([0.0, 0.0, 1.0])  # s, m/s
 MASS, GRAVITY, MOST_THRUST = quad_params["mass"], 9.81, 0.143  # kg, m/s², N
 HOVER = MASS * GRAVITY / 4
+_DAMPING, _LEAD = 4, 9  # of the baseline's position loop, in 1/s; and the steps by which its attitude lags
 _CRAFT = Multirotor(quad_params)
 _MIXER, _INERTIA = _CRAFT.f_to_TM, np.diag(_CRAFT.inertia)
 
@@ -38,7 +40,7 @@ def _residual(x: Array, u: Array, t: Array) -> Array:
 
 def _baseline(y: np.ndarray, t: int) -> np.ndarray:
     """A PD loop on the position, around one on the attitude."""
-    wanted = 6 * (np.asarray(_reference(t)) - y[:3]) - 4 * y[3:6] + GRAVITY * UP
+    wanted = 6 * (np.asarray(_reference(t)) - y[:3]) - _DAMPING * y[3:6] + GRAVITY * UP
     in_body = Rotation.from_quat(y[6:10]).inv().apply(wanted)
     error = np.cross(UP, in_body / np.linalg.norm(in_body)) - 2 * y[8] * y[9] * UP
     wrench = np.r_[MASS * in_body[2], _INERTIA * (90 * error - 16 * y[10:])]
@@ -60,9 +62,13 @@ def _step(state: np.ndarray, action: np.ndarray) -> np.ndarray:
 
 
 def _oracle(case: Case) -> float:
+    """From the baseline's own flight, Gauss-Newton crawls. So it starts from one with feedforward."""
+    with jax.enable_x64(True):
+        speeds = np.gradient(jax.vmap(_reference)(np.arange(STEPS + _LEAD)), PERIOD, axis=0)
+    feedforward = speeds[:STEPS] + np.gradient(speeds, PERIOD, axis=0)[_LEAD:] / _DAMPING
     state, guess = case.plant.start, np.zeros((STEPS, 4))
     for t in range(STEPS):
-        guess[t] = _baseline(state[:13], t)
+        guess[t] = _baseline(np.r_[state[:3], state[3:6] - feedforward[t], state[6:13]], t)
         state = _step(state, guess[t])
     return gauss_newton(case, guess)
 
