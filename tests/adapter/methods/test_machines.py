@@ -78,7 +78,7 @@ def test_outliers_and_rounding_are_not_fed_back():
     assert machine.ratios[0] > 1.3 and machine.ratios[1:].max() < 1.02
 
 
-@pytest.mark.parametrize(("gain", "offset"), [(1, 0), (1, 0.1), (1.15, 0)])
+@pytest.mark.parametrize(("gain", "offset"), [(1, 0), (1, 0.1), (1.15, 0), (0.85, 0)])
 def test_a_sensor_of_the_angle_alone_is_calibrated(gain, offset):
     machine = Machine(heavy(), lambda y, rng: gain * y[:1] + offset)
     result = nc.learn(ANGLE_ONLY, machine, 4)

@@ -180,7 +180,10 @@ class Replanner(Planner):
         proposal = self.search.propose(
             posterior, best.policy, trial, caution, tightening, options.gpc, bool(progress.logged)
         )
-        is_worse = proposal is None or (trial is not None and progress.rules_out(proposal[1], history.costs[slot]))
+        # The best trial is costed under this fit too: the filter that it ran with may have misjudged it.
+        is_worse = proposal is None or (
+            trial is not None and progress.rules_out(proposal[1], float(mean_cost(problem, *trial)))
+        )
         if is_worse and progress.failures < PATIENCE:
             return self._next(memory._replace(progress=progress._replace(failures=np.int64(PATIENCE))), posterior)
         # Each new plan is a risk. Once one is proven, only a real gain, or a needed retreat, is worth that.

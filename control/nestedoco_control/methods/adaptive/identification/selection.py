@@ -103,10 +103,14 @@ class Rivals:
         fit = Fit.of(self.data, model, noise, prior._replace(lag=0 * prior.lag, delay=0 * prior.lag))
         return refined(fit, 2 * _STEPS, (RESOLUTION / SMALL) ** 2, shape=Noise.stationary)
 
+    def _behind_actuators(self, source: Fit) -> LatentModel:
+        """The rough model, with the lags and delays that the source found."""
+        found = source.model.parameters
+        return attrs.evolve(self.model, parameters=self.model.parameters._replace(lag=found.lag, delay=found.delay))
+
     def _resonant(self, source: Fit, rows: np.ndarray) -> Fit:
         """Modes that the model lacks, behind the source's actuators."""
-        found, prior = source.model.parameters, _linear_prior(self.model)
-        model = attrs.evolve(self.model, parameters=self.model.parameters._replace(lag=found.lag, delay=found.delay))
+        model, prior = self._behind_actuators(source), _linear_prior(self.model)
         steps, drive, features = self._transitions(source, model)
         seen, errors = (steps.steps, np.unique(steps.trials, return_inverse=True)[1]), steps.errors / model.units.change
         modes = find_modes(model, drive, seen, features[:, prior.weights[-1] > 0], errors[:, rows])
@@ -150,9 +154,9 @@ class Rivals:
 
         def without_noise(variance: float) -> Fit:
             prior = source.prior._replace(sensor_gain=np.full(len(self.noise.sensor), variance))
-            fit = refined(
-                Fit.of(self.data, source.model, self.noise.in_sensors(), prior), _STEPS, 1.0, shape=Noise.in_sensors
-            )
+            # Without process noise the fit is far from convex, so it starts from one that has some.
+            start = refined(Fit.of(self.data, self._behind_actuators(source), self.noise, prior), _STEPS, 1.0).model
+            fit = refined(Fit.of(self.data, start, self.noise.in_sensors(), prior), _STEPS, 1.0, shape=Noise.in_sensors)
             return refined(fit, 2 * _STEPS, SMALL**2, shape=Noise.in_sensors)
 
         misfit = (fit := without_noise(SMALL)).misfit
