@@ -129,7 +129,7 @@ def test_a_custom_derivative_is_part_of_the_computation():
 
 
 def test_results_are_right_if_jax_changes_the_form_of_a_trace(monkeypatch):
-    monkeypatch.setattr(programs, "_apply", lambda equation, *_: equation.gone)
+    monkeypatch.setattr(programs, "apply_equation", lambda equation, *_: equation.gone)
     for gain in 2.0, 3.0:
         np.testing.assert_allclose(apply(snapshot(lambda x, g=gain: jnp.cosh(g * x)), X), np.cosh(gain * X))
 
