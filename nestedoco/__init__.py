@@ -28,6 +28,7 @@ from nestedoco.meta.regret import TaskRegret, task_regret
 from nestedoco.meta.result import MetaResult
 from nestedoco.meta.ridge.learn import meta_ridge
 from nestedoco.numerics.curvature import Dense, Quadratic
+from nestedoco.numerics.disk_cache import cache_compilations
 from nestedoco.numerics.xla import tune_xla
 from nestedoco.plots import plot_rates, plot_regret
 from nestedoco.regret.hindsight import Hindsight, hindsight
@@ -110,6 +111,7 @@ __all__ = [
     "TwoPointBandit",
     "WholeSpace",
     "adversaries",
+    "cache_compilations",
     "dynamic_regret",
     "hindsight",
     "interval_regret",

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import attrs
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 
 from nestedoco.learners.base import Feedback, Learner, Setting, State
 from nestedoco.learners.follow_the_regularised_leader import FollowTheRegularisedLeader

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
+import scipy
 
 from nestedoco.numerics.tracing import Node
 from nestedoco.support.checks import InputError, count

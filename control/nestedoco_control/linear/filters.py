@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
+import scipy
 
 from nestedoco.support.checks import InputError, number, real_array
 from nestedoco.support.checks import count as whole_number

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
-import scipy.special
+import scipy
 
 from nestedoco.meta.adapter import Adapter
 from nestedoco.meta.loop import joined, play_alone

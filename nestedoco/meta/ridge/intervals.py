@@ -1,7 +1,7 @@
 """Prediction intervals, calibrated on the latest errors as in conformal prediction."""
 
 import numpy as np
-import scipy.special
+import scipy
 
 from nestedoco.meta.ridge.belief import NOISE_DEGREES
 
@@ -9,12 +9,12 @@ LEVEL = 0.9
 _KEPT = 1000  # errors: enough to place a 90% quantile within a point of coverage
 _REFRESH = 10  # rows between one quantile and the next
 # Ten errors, enough to place a 90% quantile, stand in at first: those of Student's t, which a forecast follows.
-_FIRST_ERRORS = scipy.special.stdtrit(NOISE_DEGREES, 0.5 + np.arange(1, 11) / 22)
+_FIRST_CHANCES = 0.5 + np.arange(1, 11) / 22
 
 
 def latest(errors: np.ndarray) -> np.ndarray:
     """The errors that calibrate the next prediction. Each is absolute, and divided by its forecast's deviation."""
-    return np.concatenate([_FIRST_ERRORS, errors[-_KEPT:]])[-_KEPT:]
+    return np.concatenate([scipy.special.stdtrit(NOISE_DEGREES, _FIRST_CHANCES), errors[-_KEPT:]])[-_KEPT:]
 
 
 def reach(errors: np.ndarray, level: float) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import attrs
 import jax
 import numpy as np
-import scipy.special
+import scipy
 
 from nestedoco.learners.base import Feedback, Learner, Setting, State
 from nestedoco.meta.ridge import variances

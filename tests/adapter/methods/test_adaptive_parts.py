@@ -14,6 +14,7 @@ from nestedoco.numerics.points import flatten
 from nestedoco.numerics.tracing import float64, to_numpy
 from nestedoco_control.methods.adaptive.acceptance import Forecast, Progress
 from nestedoco_control.methods.adaptive.errors import gaussian_process
+from nestedoco_control.methods.adaptive.identification.actuators import first_order
 from nestedoco_control.methods.adaptive.identification.filter import Data, smooth
 from nestedoco_control.methods.adaptive.identification.latent import LatentModel, Units
 from nestedoco_control.methods.adaptive.identification.regression import Prefilter
@@ -133,3 +134,9 @@ def test_a_loop_that_amplifies_noise_does_not_excuse_its_own_cost():
     progress = Progress(Forecast(2.4, scatter=0.7, most_reduction=0), trials=3, best=2, predicted=1, scatter=0.001)
     after = progress.after(2.6, best=2.0, least=2.0)
     assert (after.best, after.failures, after.converged) == (2, 1, False)
+
+
+def test_first_order_filters_are_scipys():
+    inputs, poles = np.random.default_rng(0).normal(size=(30, 2, 3)), np.array([0, 0.9, 0.5 + 0.7j])
+    expected = [scipy.signal.lfilter([1], [1, -pole], inputs, axis=0) for pole in poles]
+    assert np.allclose(first_order(poles, inputs), expected)

@@ -2,7 +2,6 @@
 
 import attrs
 import numpy as np
-import scipy
 
 from nestedoco.numerics.tracing import Node, to_numpy
 from nestedoco.support.types import Array
@@ -109,7 +108,8 @@ class Search(Node):
             plan = plan._replace(policy=loop.plan(static or loop.static_design(best.gains)).policy)
         doubtful, noisy = (loop.run(plan, design.weights, draws).costs for draws in (None, posterior.draws(None)))
         # Medians keep one draw that diverges from excusing every later trial.
-        cost, scatter = np.median(noisy), min(SIGNIFICANCE * scipy.stats.median_abs_deviation(noisy), noisy.std())
+        cost = np.median(noisy)
+        scatter = min(SIGNIFICANCE * np.median(np.abs(noisy - cost)), noisy.std())
         expected = cost, scatter, max(np.median(doubtful) - cost, 0)
         reductions = origin.cost - loop.path.cost, origin.cost - min(nearby + price, loop.path.cost)
         expected = expected if np.isfinite(expected).all() else (loop.path.cost, 0.0, 0.0)

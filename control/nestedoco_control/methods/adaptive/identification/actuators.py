@@ -10,11 +10,22 @@ from nestedoco_control.methods.adaptive.identification.regression import SIGNIFI
 _LAGS = np.append(0, 2.0 ** np.arange(-1, 5))  # none, and from ½ to 16 steps
 
 
+def first_order(poles: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """y[t] = pole·y[t − 1] + inputs[t] from rest, for each pole: (poles, *inputs.shape).
+
+    `scipy.signal` would take longer to import than a whole fit runs.
+    """
+    rows = np.multiply.outer(inputs, np.ones_like(poles))
+    for t in range(1, len(rows)):
+        rows[t] += poles * rows[t - 1]
+    return np.moveaxis(rows, -1, 0)
+
+
 def candidates(model: LatentModel, actions: np.ndarray, drive: np.ndarray) -> np.ndarray:
     """The drive as it is, and then under each lag and whole delay at a gain of 1: (T + 1, K, du, candidates)."""
     depth, rest = longest_delay(model.problem), np.asarray(model.rest)
     moves = np.pad(actions[:, : drive.shape[1]] - rest, ((depth, 0), (0, 0), (0, 0)))
-    lagged = (rest + scipy.signal.lfilter([1], [1 + lag, -lag], moves, axis=0) for lag in _LAGS)
+    lagged = rest + first_order(_LAGS / (1 + _LAGS), moves) / (1 + _LAGS[:, None, None, None])
     return np.stack([drive, *(each[depth - d :][: len(drive)] for each in lagged for d in range(depth + 1))], axis=-1)
 
 

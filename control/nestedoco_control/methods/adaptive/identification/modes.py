@@ -3,6 +3,7 @@
 import numpy as np
 import scipy
 
+from nestedoco_control.methods.adaptive.identification.actuators import first_order
 from nestedoco_control.methods.adaptive.identification.latent import LatentModel, Modes
 from nestedoco_control.methods.adaptive.identification.regression import RESOLUTION, SMALL
 
@@ -27,7 +28,8 @@ def find_modes(
     (decays, frequencies), du, steps = _grid(model.problem.horizon), model.problem.du, seen[0]
     moves, poles = (drives - model.problem.u_init[0]) / model.units.action, np.exp(-decays + 1j * frequencies)
     # At a peak gain of 1, a mode that the actions hardly excite cannot pass for a hum.
-    filtered = [scipy.signal.lfilter([0, 1 - abs(pole)], [1, -pole], moves, axis=0)[seen] for pole in poles]
+    late = np.concatenate([0 * moves[:1], moves[:-1]])
+    filtered = [(1 - abs(pole)) * each[seen] for pole, each in zip(poles, first_order(poles, late), strict=True)]
 
     def contrasts(rows: np.ndarray) -> np.ndarray:
         """Differences between trials count most, since they are free of the error that repeats."""
