@@ -1,4 +1,4 @@
-"""Learn to reach on MuJoCo's Reacher-v5, from a rough model. It needs `pip install nestedoco[gymnasium]`."""
+"""Learn to reach on MuJoCo's Reacher-v5, from a rough model. It needs `pip install '.[gymnasium]'`."""
 
 import gymnasium
 import jax.numpy as jnp

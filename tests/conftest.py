@@ -1,4 +1,5 @@
 import gc
+import os
 
 import pytest
 import threadpoolctl
@@ -17,7 +18,10 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-no.tune_xla()  # compilation is most of the suite's time
+# Compilation is most of the suite's time, and LLVM's optimiser is half of that. The package check and the benchmarks
+# run optimised code; so does the suite, if XLA_FLAGS is set to anything.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+no.tune_xla()
 gc.set_threshold(200_000, 50, 1000)  # tracing makes many objects, and few cycles
 
 

@@ -34,8 +34,10 @@ class _Body(NamedTuple):
 
 def apply_equation(equation: Any, *values: Array) -> list[Array]:
     primitive = equation.primitive
+    options = primitive.get_bind_params(equation.params)
+    functions, options = options if isinstance(options, tuple) else ((), options)  # older JAX gives them apart
     with equation.ctx.manager:
-        result = primitive.bind(*values, **primitive.get_bind_params(equation.params))
+        result = primitive.bind(*functions, *values, **options)
     return list(result) if primitive.multiple_results else [result]
 
 
@@ -182,7 +184,7 @@ class _Reader:
         if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             with jax.ensure_compile_time_eval():
                 value = jax.random.key_data(value)
-        if isinstance(value, np.ndarray | np.generic | jax.Array | float):
+        if isinstance(value, float) or hasattr(type(value), "__array__"):  # JAX has array types of its own
             return np.shape(value), np.asarray(value).dtype, np.asarray(value).tobytes()
         return value if isinstance(value, Hashable) else object()
 

@@ -94,7 +94,7 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError("a scheduler needs Dask: pip install 'nestedoco[dask]'") from None
+        raise InputError("a scheduler needs Dask: pip install distributed") from None
     try:
         with ThreadPoolExecutor() as pool:  # a notebook's own thread already has an event loop
             pool.submit(lambda: asyncio.run(asyncio.wait_for(_greet(address), CONNECT_SECONDS))).result()
