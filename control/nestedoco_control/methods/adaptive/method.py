@@ -136,9 +136,9 @@ class Replanner(Planner):
         )
         history = history.add(latest, spared=before.best)
         repeated = before.repeating and before.baseline_leads == (before.baseline == before.trials)
-        if (
-            repeated and self.options.trust_region and before.margin < abs(latest.costs - best_cost) < np.inf
-        ):  # the plant has changed
+        # If trials have failed, and the best one now costs something else too, the plant has changed.
+        suspect = repeated and before.best + 1 < before.trials and self.options.trust_region
+        if suspect and before.margin < abs(latest.costs - best_cost) < np.inf:
             history, before = history.since(before.best + 1), before._replace(caution=np.float64(0))
         memory = memory._replace(history=history, progress=before.after(np.inf, best_cost, best_cost))
         if not history.steps.any():
