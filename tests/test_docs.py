@@ -10,10 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import nestedoco as no
 from support.command import nestedoco
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PRINTED = re.compile(r"^```\n\n```text\n(.*?)^```", re.DOTALL | re.MULTILINE)  # straight after an example
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))] if BLOCK.search(page.read_text("utf-8"))
 ]
@@ -23,13 +25,16 @@ PAGES = [
 def scratch(tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(no, "cache_compilations", lambda: None)  # it would outlast the test; `make package` runs it
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
-def test_a_page_runs(page):
-    names = {"__name__": "__main__"}
-    for block in BLOCK.findall(page.read_text("utf-8")):
+def test_a_page_runs_and_prints_what_it_shows(page, capsys):
+    names, text = {"__name__": "__main__"}, page.read_text("utf-8")
+    for block in BLOCK.findall(text):
         exec(compile(block, page.name, "exec"), names)
+    printed = capsys.readouterr().out
+    assert [shown for shown in PRINTED.findall(text) if shown not in printed] == []
 
 
 def test_the_control_tutorial_goes_from_a_problem_file_to_compiled_c():
