@@ -17,6 +17,7 @@ class Slow:
             print(flush=True)
             time.sleep(60)
 sys.meta_path.insert(0, Slow())
+sys.argv[1:] = ["demo"]
 from nestedoco_cli.main import main
 sys.exit(main())
 """
