@@ -14,6 +14,8 @@ from scipy import sparse
 _TOLERANCE = 1e-12
 _POLISH_STEPS = 500
 _RESCUE_STEPS = 20_000
+# The same factorisation on every platform. Before SCS 3.3 it is the default, and has no such name.
+_QDLDL = {"linear_solver": "qdldl"} if hasattr(scs, "LinearSolver") else {}
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -177,10 +179,10 @@ def _scs(data: dict[str, Any], cone: Cone, start: Solution | None) -> Solution:
         data,
         {"z": cone.zero, "l": cone.nonneg, "q": cone.soc, "s": cone.psd, "ep": cone.exp, "p": cone.power},
         verbose=False,
-        linear_solver="qdldl",
         eps_abs=_TOLERANCE,
         eps_rel=_TOLERANCE,
         max_iters=_POLISH_STEPS if start else _RESCUE_STEPS,
+        **_QDLDL,
     )
     result = solver.solve(True, start.x, start.dual, start.slack) if start else solver.solve(False)
     info = result["info"]
