@@ -11,10 +11,11 @@ from nestedoco.support.types import Array
 
 POWER, SLOPE = 1.3 * 0.0015, 0.8 * 0.0025  # the model's, as multiples of the plant's
 GOAL, HORIZON = 0.45, 150  # Gymnasium's flag; the summit is at π/6
+STOPS = -1.2, 0.6
 
 
 def _model(x: Array, u: Array, t: Array) -> Array:
-    """It also lacks the walls and the speed limit."""
+    """It also lacks the end stops and the speed limit."""
     speed = x[1] + POWER * u[0] - SLOPE * jnp.cos(3 * x[0])
     return jnp.array([x[0] + speed, speed])
 
@@ -24,7 +25,12 @@ def _residual(x: Array, u: Array, t: Array) -> Array:
     return jnp.r_[10 * (t >= 2 * HORIZON // 3) * (x[0] - GOAL), u]
 
 
-def mountain_car() -> Case:
+def _stops(x: Array, u: Array, t: Array) -> Array:
+    return jnp.array([STOPS[0] - x[0], x[0] - STOPS[1]])
+
+
+def mountain_car(stops_stated: bool) -> Case:
+    """The optimum is clear of the end stops, so stating them as constraints does not move it."""
     env = Continuous_MountainCarEnv()
 
     def step(state: np.ndarray, action: np.ndarray) -> np.ndarray:
@@ -35,5 +41,6 @@ def mountain_car() -> Case:
     # The first guess rocks the car at about its natural period: forwards, back, and forwards again.
     rocking = np.cos(2 * np.pi * np.arange(HORIZON)[:, None] / 80) * (np.arange(HORIZON)[:, None] < 100)
     problem = nc.Problem(_model, squared(_residual), plant.start, HORIZON, rocking, (-1, 1), measure=lambda x, t: x[:1])
+    problem = problem.replace(constraints=_stops) if stops_stated else problem
     # The plant rounds its state to single precision, which would swamp smaller differences.
     return Case(problem, plant, _residual, HELD_OUT_TARGET, lambda case: gauss_newton(case, difference=1e-3))
