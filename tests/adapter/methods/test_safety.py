@@ -8,6 +8,7 @@ import scipy.stats
 
 import nestedoco as no
 import nestedoco_control as nc
+from nestedoco_control.methods.adaptive.acceptance import Progress
 from nestedoco_control.methods.adaptive.margins import (
     Tightening,
     avoidable_risks,
@@ -64,6 +65,19 @@ def test_after_a_breach_it_returns_to_the_best_safe_plan():
     controller.run_trial(nc.Simulator(REAL, disturbances=gust))
     assert controller.last_trial.states[:, 1].max() > FASTEST
     assert controller.run_trial(PLANT) == pytest.approx(first, rel=0.02)
+
+
+@pytest.mark.parametrize(("share_of_slack", "retreats"), [(0, False), (0.9, True)])
+def test_a_proven_plan_backs_off_only_after_a_close_call(result, share_of_slack, retreats, tmp_path, monkeypatch):
+    assert result.status.code == "converged"
+    result.controller.save(tmp_path / "state")
+    controller, gust = nc.Controller.load(tmp_path / "state", PROBLEM), np.zeros((8, STEPS, 2))
+    gust[:, 8, 1] = share_of_slack * (FASTEST - result.states[-1, 9, 1])
+    # A fit gone wrong, which asks for wide margins.
+    monkeypatch.setattr(Progress, "is_confirmed_by", lambda *_: False)
+    monkeypatch.setattr(Tightening, "after", lambda *_: Tightening(0.001, 1.0, np.array([0.05, 0, 0])))
+    controller.run_trial(nc.Simulator(REAL, disturbances=gust))
+    assert (controller.margins[10, 0] > 0.04) == retreats
 
 
 def test_a_breach_is_named_in_the_status():

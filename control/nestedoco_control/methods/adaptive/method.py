@@ -149,7 +149,8 @@ class Replanner(Planner):
             posterior, learned = self.posterior(memory, slot, (plan if newest else memory.best_plan).policy)
             progress = self._judged(plan, memory._replace(progress=before), posterior)
             best = plan if progress.best in (before.trials, -1) else memory.best_plan
-            return self._next(Memory(history, progress, best, learned), posterior)
+            close_call = bool(progress.inflation > before.inflation)
+            return self._next(Memory(history, progress, best, learned), posterior, close_call)
 
     def _judged(self, plan: FilteredPlan, memory: Memory, posterior: Posterior) -> Progress:
         """Judge the last trial on its smoothed states, which sensor noise moves least. A breach is a failure."""
@@ -167,7 +168,8 @@ class Replanner(Planner):
         actual[history.steps[slot] + 1 :] = np.inf
         return progress._replace(inflation=next_inflation(before.inflation, planned, plan.margins, actual))
 
-    def _next(self, memory: Memory, posterior: Posterior) -> tuple[FilteredPlan, Memory]:
+    def _next(self, memory: Memory, posterior: Posterior, close_call: bool = False) -> tuple[FilteredPlan, Memory]:
+        """The last trial was a `close_call` if it used up more of its margins than they allow for."""
         (history, progress, best, _), problem, options = memory, self.search.game.problem, self.options
         slot = history.slot(progress.best)
         caution = float(progress.caution) if options.trust_region else None
@@ -186,10 +188,12 @@ class Replanner(Planner):
         )
         if is_worse and progress.failures < PATIENCE:
             return self._next(memory._replace(progress=progress._replace(failures=np.int64(PATIENCE))), posterior)
-        # Each new plan is a risk. Once one is proven, only a real gain, or a needed retreat, is worth that.
-        if proposal is None or (
-            progress.converged and abs(proposal[1].reduction) <= NEGLIGIBLE * abs(proposal[1].cost)
-        ):
+        if proposal is None:
+            return best, memory
+        # Each new plan is a risk. Once one is proven, only a real gain is worth that, or a retreat that the machine
+        # itself called for: its trials say more of a proven plan's safety than one more fit does.
+        gain = abs(proposal[1].reduction) if close_call else proposal[1].reduction
+        if progress.converged and gain <= NEGLIGIBLE * abs(proposal[1].cost):
             return best, memory
         return padded(problem, proposal[0]), memory._replace(progress=progress._replace(forecast=proposal[1]))
 
