@@ -1,3 +1,4 @@
+import inspect
 import pickle
 import subprocess
 import sys
@@ -148,6 +149,7 @@ def test_domains_of_atoms_count():
     assert_allclose(CvxpySet((), lambda v: cp.inv_pos(v) <= 2).project(-1), 0.5)
 
 
+@pytest.mark.skipif("approx" not in inspect.signature(cp.pnorm).parameters, reason="this cvxpy only approximates it")
 def test_power_cone():
     domain = CvxpySet(3, lambda v: cp.pnorm(v, 3, approx=False) <= 1)
     assert_allclose(domain.project([2, 2, 2]), 3 ** (-1 / 3), rtol=1e-8)
