@@ -47,7 +47,7 @@ def oracle_cost(env, first_actions, seed):
 def main(gain=1.4 * GAIN, seed=0):
     env = gymnasium.make("Reacher-v5")
     plant = nc.Environment(env, state_of, seed=seed)
-    result = nc.learn(rough_problem(env, plant, gain, seed), plant, trials=10)
+    result = nc.learn(rough_problem(env, plant, gain, seed), plant, trials=5)
     oracle = oracle_cost(env, result.actions[0], seed)
     env.close()
     print(f"oracle J = {oracle:.6f}")

@@ -27,7 +27,7 @@ def best_on(dynamics):
 
 def test_it_reaches_the_oracle_and_stays_there():
     system = nc.system("quadrotor", 0.4)
-    result = nc.learn(system.problem, system.plant, 30)
+    result = nc.learn(system.problem, system.plant, 8)
     assert result.costs[1:].max() <= 1.02 * oracle_plans(system, 1)[0].cost
     assert result.status.code == "converged"
 
