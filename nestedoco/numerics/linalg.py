@@ -26,7 +26,12 @@ def matvec(matrix: Array, vector: Array) -> Array:
 
 def matmul(left: Array, right: Array) -> Array:
     """left @ right, for two matrices."""
-    if left.size * right.shape[-1] > _SMALL_PRODUCT:
+    return thin_matmul(left, right) if left.size * right.shape[-1] <= _SMALL_PRODUCT else left @ right
+
+
+def thin_matmul(left: Array, right: Array) -> Array:
+    """left @ right, where one of them is only a few vectors. It stays plain arithmetic as long as `matvec` would."""
+    if max(left.size, right.size) > _SMALL_PRODUCT:
         return left @ right
     return jnp.sum(left[:, :, None] * right[None, :, :], axis=1)
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nestedoco.numerics.curvature import Dense, Quadratic
-from nestedoco.numerics.linalg import inverse, matmul, matvec
+from nestedoco.numerics.linalg import inverse, matmul, matvec, thin_matmul
 from nestedoco.numerics.tracing import compiled, select
 from nestedoco.sets.box import Box
 from nestedoco.support.types import Array
@@ -87,7 +87,7 @@ def observe(
     now: Tables, memory: Memory, weights: Array, jacobian: Array, w: Array, t: Array
 ) -> tuple[Memory, Quadratic]:
     """Take in a step's disturbance, and give that step's loss in the flat weights."""
-    sensitivity = matmul(now.closed_loop, memory.sensitivity) + matmul(now.B, jacobian)
+    sensitivity = thin_matmul(now.closed_loop, memory.sensitivity) + matmul(now.B, jacobian)
     pull, curvature = matvec(now.value_curvature, w), matmul(jacobian.T, matmul(now.action_curvature, jacobian))
     gradient = matvec(curvature, weights) + matvec(sensitivity.T, pull)
     curvature += _PRIOR_STEPS / (t + 1) ** 2 * jnp.mean(jnp.diagonal(curvature)) * jnp.eye(len(weights))

@@ -48,3 +48,10 @@ def test_a_large_curvature_is_inverted():
 def test_norms_hold_at_any_scale(scale):
     with jax.enable_x64(True):
         assert float(linalg.norm(scale * np.array([3.0, 4.0]))) == pytest.approx(5 * scale, rel=1e-15, abs=0)
+
+
+@pytest.mark.parametrize(("side", "fused"), [(24, True), (70, False)])
+def test_a_thin_product_calls_no_library_while_its_matrix_is_small(side, fused):
+    left, right = np.split(np.random.default_rng(0).normal(size=(side, side + 9)), [side], axis=1)
+    np.testing.assert_allclose(compiled(linalg.thin_matmul)(left, right), left @ right, atol=1e-12)
+    assert ("dot_general" not in str(jax.make_jaxpr(linalg.thin_matmul)(left, right))) == fused

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from nestedoco.numerics.linalg import matmul, matvec, ratio
+from nestedoco.numerics.linalg import matmul, matvec, ratio, thin_matmul
 from nestedoco.support.types import Array
 from nestedoco_control.modelling import dac
 from nestedoco_control.trials.gpc import ROUNDING, Tables
@@ -33,7 +33,7 @@ class Guard(NamedTuple):
     def after(self, now: Tables, u: Array, surprise: Array) -> tuple["Guard", Array]:
         """Take in a step, and say whether GPC may act on its surprise."""
         echoes = matmul(self.actions - u, now.B.T)
-        moments = self.moments + matmul(matmul(echoes, now.value_curvature), jnp.vstack([echoes, surprise]).T)
+        moments = self.moments + matmul(thin_matmul(echoes, now.value_curvature), jnp.vstack([echoes, surprise]).T)
         # Shares are positive and add up to at most 1. One Frank-Wolfe step towards the best single delay keeps up.
         gram, moves = moments[:, :-1], np.eye(_ECHOES + 1, _ECHOES) - self.shares
         slopes, curvatures = (
