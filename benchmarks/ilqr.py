@@ -113,7 +113,7 @@ CASES = [
         f"iLQR, {name}, {'with' if tuned else 'without'} `tune_xla`",
         Side(partial(ours, task), tuned),
         Side(partial(crocoddyl_fddp, task, models)),
-        tolerance=1e-6,
+        tolerance=1e-8,
     )
     for name, (task, models) in _PROBLEMS.items()
     for tuned in (True, False)
