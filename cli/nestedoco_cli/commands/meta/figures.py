@@ -43,7 +43,7 @@ def predictions(table: TaskTable, predicted: Predicted) -> "Figure":
     figure.set_figwidth(8)
     rows, values, target = predicted.rows[:_MOST_DRAWN], predicted.values[:_MOST_DRAWN], table.schema.target
     if predicted.intervals is None:
-        chances = values.T if values.ndim > 1 else np.array([1 - values, values])
+        chances = predicted.chances[:, :_MOST_DRAWN]
         for label, chance, top in zip(target.classes, chances, chances.cumsum(axis=0), strict=True):
             axes.bar(rows + 1, chance, 1, top - chance, label=plots.literal(label))
         axes.set(ylabel=f"chance of each {plots.literal(target.name)}", ylim=(0, 1))

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 import nestedoco as no
+from nestedoco.meta.loop import joined
 from nestedoco.meta.model import KIND, from_archive, to_archive
 from nestedoco.support.archive import load_archive, save_archive
 from nestedoco_cli.reading.columns.features import Category, Quantity
@@ -23,7 +24,7 @@ class TableModel:
 
     def save(self, path: Path) -> None:
         header, arrays = to_archive(self.model)
-        features, targets = map(np.concatenate, zip(*self.known.values(), strict=True))
+        features, targets = joined(self.known.values())
         lengths = {name: len(examples[1]) for name, examples in self.known.items()}
         header |= {"table": attrs.asdict(self.schema), "tasks": lengths}
         save_archive(path, KIND, header, {**arrays, "features": features, "targets": targets})

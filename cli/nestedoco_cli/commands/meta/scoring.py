@@ -27,6 +27,11 @@ class Predicted(NamedTuple):
     losses: np.ndarray
     intervals: np.ndarray | None
 
+    @property
+    def chances(self) -> np.ndarray:
+        """For a class, (classes, rows)."""
+        return self.values.T if self.values.ndim > 1 else np.array([1 - self.values, self.values])
+
 
 def predict_rows(
     model: no.MetaModel, examples: tuple[np.ndarray, ...], table: TaskTable, rows: np.ndarray
@@ -51,8 +56,7 @@ def columns(table: TaskTable, methods: Mapping[str, Predicted]) -> dict[str, Any
             zip(("lower", "upper"), np.where(np.isfinite(nested.intervals), nested.intervals, np.nan).T, strict=True)
         )
     else:
-        chances = nested.values.T if len(classes) > 2 else [1 - nested.values, nested.values]
-        details = {f"p({label})": chance for label, chance in zip(classes, chances, strict=True)}
+        details = {f"p({label})": chance for label, chance in zip(classes, nested.chances, strict=True)}
         targets = [None if np.isnan(target) else classes[int(target)] for target in targets]
     if len(classes) > 2:
         values = {method: np.array(classes, object)[chances.argmax(axis=1)] for method, chances in values.items()}
